@@ -1,0 +1,52 @@
+"""Composite minimisation for CVXPY: simple nonsmooth functions of smooth nonlinear maps.
+
+Importing it registers `problem.solve(method="composite")`.
+"""
+
+import cvxpy as _cp
+
+from cvxcomp.atoms.differences import check_jacobian
+from cvxcomp.atoms.elementwise import acos, asin, atan, atan2, cos, cosh, erf, power, sigmoid, sin, sinh, tan, tanh
+from cvxcomp.atoms.function import function
+from cvxcomp.atoms.linearize import linearize
+from cvxcomp.atoms.matrix import det, inv, kron, quad_form
+from cvxcomp.atoms.penalties import exp_penalty, mcp, scad
+from cvxcomp.driver import solve
+from cvxcomp.driver import solve_for_value as _solve_for_value
+from cvxcomp.errors import AccuracyWarning, DomainWarning, ModelError, OptionError, SolverError
+from cvxcomp.result import Result
+
+__all__ = [
+    "AccuracyWarning",
+    "DomainWarning",
+    "ModelError",
+    "OptionError",
+    "Result",
+    "SolverError",
+    "acos",
+    "asin",
+    "atan",
+    "atan2",
+    "check_jacobian",
+    "cos",
+    "cosh",
+    "det",
+    "erf",
+    "exp_penalty",
+    "function",
+    "inv",
+    "kron",
+    "linearize",
+    "mcp",
+    "power",
+    "quad_form",
+    "scad",
+    "sigmoid",
+    "sin",
+    "sinh",
+    "solve",
+    "tan",
+    "tanh",
+]
+
+_cp.Problem.register_solve("composite", _solve_for_value)

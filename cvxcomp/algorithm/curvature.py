@@ -1,0 +1,135 @@
+"""The curvature B of the subproblem: the Hessian of the Lagrangian made convex, or damped BFGS."""
+
+from __future__ import annotations
+
+from collections import deque
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.linalg import lapack
+
+from cvxcomp.algorithm.state import State
+from cvxcomp.arrays import NO_VALUES, Array, largest
+from cvxcomp.inner.hessian import Hessian
+from cvxcomp.model.point import Point
+from cvxcomp.subproblem.active_set import affordable
+from cvxcomp.subproblem.kkt import system
+
+STIFFENING = (1.0, 10.0, 100.0, 1e3)  # times the Hessian's size, across a manifold that has settled
+SHIFTS = (1e-4, 1e-3, 1e-2, 0.1, 0.3)  # shares of the diagonal that makes a sparse Hessian dominant
+DEFINITE = 1e-12  # relative: a matrix that this shift makes positive definite counts as convex
+POWELL_DAMPING = 0.2
+FULL_BFGS_UP_TO, BFGS_PAIRS = 1000, 10
+
+
+class Exact:
+    """The Hessian of the Lagrangian."""
+
+    exact = True
+
+    def __init__(self) -> None:
+        self._pattern: Array | None = None
+
+    def hessian(self, state: State) -> Hessian:
+        W = state.point.hessian(state.y, state.weights[0])
+        return W if np.isfinite(W.norm()) else Hessian.zero(state.point.J)
+
+    def convexified(self, state: State, W: Hessian) -> Hessian:
+        """A positive semidefinite matrix near W.
+
+        Once the manifold has settled, curvature across it is added first. That leaves the step along
+        the manifold as it is, and so keeps Newton's rate.
+        """
+        unit, pattern = state.scale.unit, state.certificate.pattern
+        settled, self._pattern = np.array_equal(pattern, self._pattern), pattern
+        H = W.scaled(unit)
+        if H.weights.size:
+            H = Hessian(H.matrix, H.rows[H.weights > 0], H.weights[H.weights > 0])
+        size = H.norm()
+        if size == 0 or _is_convex(state, H, np.full(unit.size, DEFINITE * size)):
+            return H.scaled(1 / unit)
+        standard = state.subproblem(0.0).standard
+        if settled and affordable(standard):
+            face = standard.h.identify(standard.c, standard.multipliers(state.y))
+            normals = face.basis.apply(standard.J)[face.compliance == 0]
+            for factor in STIFFENING if normals.shape[0] else ():
+                stiffened = H.plus(normals, np.full(normals.shape[0], factor * size))
+                if _is_convex(state, stiffened, np.full(unit.size, DEFINITE * size * factor)):
+                    return stiffened.scaled(1 / unit)
+        return (_mirrored(H) if H.is_dense else _dominant(state, H)).scaled(1 / unit)
+
+
+def _is_convex(state: State, H: Hessian, shift: Array) -> bool:
+    if H.is_dense:
+        return not lapack.dpotrf(H.matrix + np.diag(shift), lower=1)[1]
+    return system(Hessian(H.matrix + sp.diags_array(shift, format="csr")), H.matrix[:0], state.solver.workspace.orderings).factor(0 * shift, NO_VALUES)
+
+
+def _mirrored(H: Hessian) -> Hessian:
+    values, Q = np.linalg.eigh(H.matrix)
+    return Hessian((Q * np.maximum(values, 0.0)) @ Q.T)
+
+
+def _dominant(state: State, H: Hessian) -> Hessian:
+    """H plus a share of the least diagonal that makes it diagonally dominant."""
+    diagonal = H.matrix.diagonal()
+    lack = np.maximum(abs(H.matrix).sum(axis=1) - np.abs(diagonal) - diagonal, 0.0) + DEFINITE * H.norm()
+    floor = np.maximum(-diagonal, 0.0)
+    share = next((share for share in SHIFTS if _is_convex(state, H, floor + share * lack)), 1.0)
+    return Hessian(H.matrix + sp.diags_array(floor + share * lack, format="csr"), H.rows, H.weights)
+
+
+class Bfgs:
+    """Powell's damped BFGS update. A large model keeps the last few pairs in place of a matrix."""
+
+    exact = False
+
+    def __init__(self) -> None:
+        self._last: Point | None = None
+        self._matrix: Array | None = None
+        self._pairs: deque[tuple[Array, Array]] = deque(maxlen=BFGS_PAIRS)
+
+    def hessian(self, state: State) -> Hessian:
+        point, last, self._last = state.point, self._last, state.point
+        if last is not None and largest((point.x - last.x) / state.scale.unit) > 1e-12:
+            self._update(state, point.x - last.x, point.pull(state.y) - last.pull(state.y))
+        if self._matrix is not None:
+            return Hessian(self._matrix if isinstance(point.J, np.ndarray) else sp.csr_array(self._matrix))
+        return self._unrolled(state) if self._pairs else Hessian.zero(point.J)
+
+    def convexified(self, state: State, W: Hessian) -> Hessian:
+        return W
+
+    def _update(self, state: State, s: Array, change: Array) -> None:
+        if not change.any() and self._matrix is None:
+            return
+        if s.size > FULL_BFGS_UP_TO and not isinstance(state.point.J, np.ndarray):
+            self._pairs.append((s, change))
+            return
+        B = np.diag(_first_diagonal(state, s, change)) if self._matrix is None else self._matrix
+        rows, weights = _correction(s, change, B @ s)
+        self._matrix = B + rows.T @ (weights[:, None] * rows)
+
+    def _unrolled(self, state: State) -> Hessian:
+        diagonal = _first_diagonal(state, *self._pairs[-1])
+        rows, weights = np.zeros((0, diagonal.size)), NO_VALUES
+        for s, change in self._pairs:
+            more, factors = _correction(s, change, diagonal * s + rows.T @ (weights * (rows @ s)))
+            rows, weights = np.vstack([rows, more]), np.append(weights, factors)
+        return Hessian(sp.diags_array(diagonal, format="csr"), sp.csr_array(rows), weights)
+
+
+def _first_diagonal(state: State, s: Array, change: Array) -> Array:
+    metric = state.scale.metric
+    return np.asarray(metric * np.sqrt((change**2 / metric).sum() / (s**2 * metric).sum()))
+
+
+def _correction(s: Array, change: Array, Bs: Array) -> tuple[Array, Array]:
+    """The two rank-one terms of an update."""
+    old, new = float(s @ Bs), float(s @ change)
+    if not old > 0:
+        return np.zeros((0, s.size)), NO_VALUES
+    if new < POWELL_DAMPING * old:
+        share = (1 - POWELL_DAMPING) * old / (old - new)
+        change = share * change + (1 - share) * Bs
+    return np.array([change, Bs]), np.array([1 / float(s @ change), -1 / old])

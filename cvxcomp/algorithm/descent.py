@@ -1,0 +1,126 @@
+"""The step of every globally convergent algorithm: solve, steer, try, correct, and accept or shorten."""
+
+from __future__ import annotations
+
+from copy import copy
+from dataclasses import replace
+
+import numpy as np
+
+from cvxcomp.algorithm import feasibility
+from cvxcomp.algorithm.control import GOOD, Control
+from cvxcomp.algorithm.curvature import Bfgs, Exact
+from cvxcomp.algorithm.method import Method, Stalled
+from cvxcomp.algorithm.penalty import Steering
+from cvxcomp.algorithm.state import Move, State
+from cvxcomp.algorithm.trial import Trial, attempt
+from cvxcomp.arrays import EPS, largest
+from cvxcomp.errors import SolverError
+from cvxcomp.inner.hessian import Hessian
+from cvxcomp.subproblem.conic import EmptySubproblem
+from cvxcomp.subproblem.problem import Step, Subproblem
+
+MAX_TRIALS = 400  # in one iteration: enough for tau = 1.1 to cross the range of a float's digits
+SOLVER_FAILURES = 6  # each raises mu a hundredfold
+
+EMPTY = (
+    "The linearised constraints have no point in common, so transversality fails near this point; "
+    "use a finite penalty, or leave penalty out."
+)
+UNRESTORED = (
+    "Restoration keeps failing to return to the constraints within half a step, so transversality "
+    "may fail near this point; use a finite penalty, or leave penalty out."
+)
+
+
+class Descent(Method):
+    """`curvature` supplies B, and `corrects` adds the second-order correction."""
+
+    def __init__(self, name: str, control: Control, curvature: Exact | Bfgs | None = None, corrects: bool = False):
+        self.name, self.control, self.curvature, self.corrects = name, control, curvature, corrects
+        self.steering = Steering()
+        self._first_control = copy(control)
+        self._unrestored = False
+
+    def restart(self) -> None:
+        self.control = copy(self._first_control)
+
+    def step(self, state: State) -> Move:
+        control, failures = self.control, 0
+        control.begin()
+        self.prepare(state)
+        for count in range(MAX_TRIALS):
+            try:
+                proposal = self.propose(state, steer=count == failures and state.steered)
+            except EmptySubproblem:
+                if state.settings.penalty == np.inf and state.model.penalised.any():
+                    raise Stalled(EMPTY) from None
+                proposal = None
+            if proposal is None:
+                failures += 1
+                if failures == SOLVER_FAILURES:
+                    raise SolverError(
+                        f"{' and '.join(state.solver.choice.backends)} could not solve the subproblem, even with a "
+                        "larger mu and more careful settings. Try another solver, or leave solver out."
+                    )
+                control.rejected(state, None)
+                continue
+            trial, kind = proposal
+            move = control.move(trial, kind)
+            if self.acceptable(state, trial):
+                control.accepted(state, trial)
+                return move
+            state.reject(move)
+            if shorter := self.shortened(state, trial, kind):
+                return shorter
+            if largest(trial.step.d / state.scale.size(state.point.x)) <= EPS:
+                break
+            control.rejected(state, trial)
+        raise Stalled(UNRESTORED) if self._unrestored else Stalled()
+
+    def prepare(self, state: State) -> None:
+        self.W = self.curvature.hessian(state) if self.curvature else None
+        self._B: Hessian | None = None
+
+    def propose(self, state: State, steer: bool) -> tuple[Trial, str] | None:
+        step = self.convex_step(state, steer)
+        return (self.tried(state, self.convex_problem(state), step), self.name) if step else None
+
+    def convex_problem(self, state: State) -> Subproblem:
+        if self.curvature and self.W and self._B is None:
+            self._B = self.curvature.convexified(state, self.W)
+        return self.control.subproblem(state, self._B)
+
+    def convex_step(self, state: State, steer: bool, warm: bool = True) -> Step | None:
+        step = state.solver.solve(self.convex_problem(state), state.y, warm)
+        return self.steering.steer(state, lambda: self.convex_problem(state), step) if step and steer else step
+
+    def tried(self, state: State, problem: Subproblem, step: Step) -> Trial:
+        """The trial of a step, corrected if that is needed and helps."""
+        trial = attempt(state, step, problem.B)
+        if state.settings.penalty == np.inf and state.model.penalised.any() and not state.restoring:
+            reach = max(state.scale.length(step.d) / 2, EPS * state.scale.length(state.point.x))
+            restored = feasibility.restore(state, trial.point, reach)
+            self._unrestored = restored is None
+            return attempt(state, step, problem.B, restored) if restored else replace(trial, actual=-np.inf)
+        if self.corrects and trial.ratio < GOOD and trial.point.finite and not state.model.linear[1:].all():
+            correction = self.correction(state, problem.corrected(step.d, trial.point), step)
+            if correction and state.scale.length(correction.d - step.d) <= state.scale.length(step.d):
+                corrected = attempt(state, step, problem.B, state.model.at(state.point.x + correction.d))
+                return corrected if corrected.actual > trial.actual else trial
+        return trial
+
+    def correction(self, state: State, problem: Subproblem, step: Step) -> Step | None:
+        return state.solver.solve(replace(problem, weights=state.weights), step.y)
+
+    def acceptable(self, state: State, trial: Trial) -> bool:
+        if not self.control.accepts(trial):
+            return False
+        if state.steered and self.steering.escapes(state, trial.point):
+            state.set_penalty(2 * state.nu)
+            return False
+        return True
+
+    def shortened(self, state: State, trial: Trial, kind: str) -> Move | None:
+        """A fraction of a rejected step, for a method that would rather not solve again."""
+        return None

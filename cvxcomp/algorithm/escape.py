@@ -1,0 +1,127 @@
+"""Leaving a stationary point that is no minimum: a saddle, or a kink that was linearised."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+
+from cvxcomp.algorithm import feasibility
+from cvxcomp.algorithm.proximal import support_hessian
+from cvxcomp.algorithm.state import Move, State
+from cvxcomp.algorithm.trial import usable
+from cvxcomp.arrays import Array, largest
+from cvxcomp.model.point import Point
+from cvxcomp.subproblem.active_set import fits
+from cvxcomp.subproblem.conic import EmptySubproblem
+from cvxcomp.subproblem.kkt import system
+from cvxcomp.subproblem.problem import Frame
+
+CLEARLY_NEGATIVE = 1e-7  # curvature, for data of size one
+INVERSE_ITERATIONS = 12
+LENGTHS = 0.25 ** np.arange(8)  # of a unit, tried along each direction
+CLEAR_GAIN = 100.0  # times the rounding error
+NUDGE = 1e-7  # of a variable's size: beyond a tie, and too little to change a smooth slope
+KINK_PROBES = 3  # random directions, each taken both ways
+
+
+def escape(state: State, saddles: bool) -> Move | None:
+    """A clearly lower point near a stationary one, if one is found."""
+    if state.model.kinks.linearised and (move := _search(state, _across_kinks(state), "kink")):
+        return move
+    return _search(state, _downward_curves(state), "saddle") if saddles and not state.convex else None
+
+
+def _search(state: State, directions: Iterator[Array], kind: str) -> Move | None:
+    prices = state.prices(state.y)
+    level = state.merit(state.point, prices) - CLEAR_GAIN * state.noise(prices)
+    level -= float(prices @ state.point.violations) * (not state.restoring)
+    for d in directions:
+        d = d / largest(d / state.scale.unit)
+        for length in LENGTHS:
+            point = _onto_constraints(state, state.model.at(state.point.x + length * d))
+            if point and usable(point, state.y) and state.merit(point, prices) < level:
+                return Move(point, state.y, kind)
+    return None
+
+
+def _onto_constraints(state: State, point: Point) -> Point | None:
+    """A point brought back to the constraints, whose curvature would otherwise hide the decrease."""
+    rows = np.isinf(state.weights) if state.restoring else ~state.model.objective
+    for _ in range(3):
+        if not (point.finite and point.trace.differentiable):
+            return None
+        if feasibility.breach(state, point, rows) <= 1e-13:
+            break
+        try:
+            moved = feasibility.project(state, point, rows)
+        except EmptySubproblem:
+            return None
+        if moved is None:
+            return None
+        point = moved
+    return point
+
+
+def _across_kinks(state: State) -> Iterator[Array]:
+    """Steps from the other linearisations that tie at this point."""
+    model, point, size = state.model, state.point, state.scale.size(state.point.x)
+    for _ in range(KINK_PROBES):
+        nudge = NUDGE * size * state.rng.normal(size=model.n)
+        for near in (model.at(point.x + nudge), model.at(point.x - nudge)):
+            if not usable(near, state.y):
+                continue
+            if largest((near.pull(state.y) - point.pull(state.y)) * size) > 1e3 * NUDGE * largest(point.pull_sizes(state.y) * size + point.curvature_sizes(state.y, size) * size):
+                problem = replace(state.subproblem(1.0), frame=Frame(model, near, state.scale.unit), c=near.c)
+                step = state.solver.solve(problem, state.y)
+                if step and largest(step.d / size) > 10 * NUDGE:
+                    yield step.d
+
+
+def _downward_curves(state: State) -> Iterator[Array]:
+    """Directions of negative curvature along the manifold."""
+    model, point, y = state.model, state.point, state.certificate.y
+    for d in (_supported_curve if state.solver.backend == "prox" else _curve)(state, y):
+        yield from (d, -d)
+    # Where a variable has neither slope nor curvature, as in x y z at zero, only a trial can tell.
+    size = state.scale.size(point.x)
+    idle = (point.pull_sizes(y) == 0) & (point.curvature_sizes(y, size) == 0) & (point.x == 0)
+    for _ in range(KINK_PROBES if idle.any() and not model.affine else 0):
+        d = idle * state.scale.unit * state.rng.normal(size=model.n)
+        yield from (d, -d)
+
+
+def _curve(state: State, y: Array) -> Iterator[Array]:
+    problem = state.subproblem(0.0, state.point.hessian(y, state.weights[0])).standard
+    if not np.isfinite(problem.B.norm()) or not fits(problem):
+        return
+    scaled = problem.multipliers(y)
+    # A constraint whose multiplier is all but zero does not hold the point, so it is left out.
+    scaled[~state.model.objective & (np.abs(scaled) < CLEARLY_NEGATIVE)] = 0.0
+    face = problem.h.identify(problem.c - CLEARLY_NEGATIVE * problem.h.padded(1.0 * (problem.h.scalar.shape[0] == 0)), scaled)
+    kkt = system(problem.B, face.basis.apply(problem.J), state.solver.workspace.orderings)
+    n, shift = state.model.n, CLEARLY_NEGATIVE
+    while not kkt.factor(np.full(n, shift), face.compliance):
+        shift *= 3
+        if shift > 3 * n:
+            return
+    if shift > CLEARLY_NEGATIVE:
+        for _ in range(2):
+            d = state.rng.normal(size=n)
+            for _ in range(INVERSE_ITERATIONS):
+                d = kkt.solve(d / np.linalg.norm(d), np.zeros(face.compliance.size), 1)[0]
+            yield d * problem.frame.unit
+
+
+def _supported_curve(state: State, y: Array) -> Iterator[Array]:
+    """For a model that takes prox steps: the same, on the entries that are off their kinks."""
+    found = support_hessian(state)
+    if found is not None and found[0].size:
+        entries, H = found
+        unit = state.scale.unit[entries]
+        values, Q = np.linalg.eigh(H * unit * unit[:, None])
+        if values[0] < -CLEARLY_NEGATIVE * largest(values):
+            d = np.zeros(state.model.n)
+            d[entries] = Q[:, 0] * unit
+            yield d

@@ -1,0 +1,163 @@
+"""The one loop: test, step, and decide how the run has ended."""
+
+from __future__ import annotations
+
+from copy import copy
+from dataclasses import dataclass
+
+import numpy as np
+
+from cvxcomp.algorithm import feasibility, presets
+from cvxcomp.algorithm.escape import escape
+from cvxcomp.algorithm.method import Method, Stalled
+from cvxcomp.algorithm.state import Move, State
+from cvxcomp.algorithm.verdicts import Verdict, infeasible, stalled, unbounded
+from cvxcomp.arrays import Array, largest
+from cvxcomp.subproblem.conic import EmptySubproblem
+
+MACHINE_PRECISION = 1e-14  # of stationarity: polishing beyond it only stirs rounding errors
+POLISH_STEPS = 4
+BLIND_STEPS = 15  # without progress, once rounding hides the decrease
+SHORT_STEP = 1e-9  # of the variables' sizes; such steps count as blind too
+SUSPECT_PENALTY = 1e5  # a weight this large calls for a look at whether the constraints can be met at all
+RESTORATIONS = 4
+
+
+@dataclass
+class Progress:
+    """Counts the steps that show nothing for themselves."""
+
+    best: float = np.inf
+    idle: int = 0
+
+    def stagnant(self, state: State, move: Move, origin_x: Array) -> bool:
+        error = max(state.certificate.stationarity, 0.0 if state.restoring else state.certificate.infeasibility)
+        short = largest((state.point.x - origin_x) / state.scale.size(origin_x)) <= SHORT_STEP
+        if error < 0.95 * self.best or not (move.blind or short):
+            self.best, self.idle = error, 0
+        else:
+            self.idle += 1 if state.step is None or largest(state.step.d) else BLIND_STEPS // 3
+        return self.idle >= BLIND_STEPS
+
+
+def run(state: State, method: Method, warm: bool = False) -> Verdict:
+    """Iterate until the status is known. A limit of the user's raises `LimitReached`."""
+    if not state.restoring and (verdict := _enter(state, warm)):
+        return verdict
+    progress, first, suspect, restorations = Progress(), state.point, SUSPECT_PENALTY, 0
+    while True:
+        if state.restoring and _restored(state):
+            return Verdict("optimal", "")
+        if state.certificate.stationarity <= state.settings.tol and (state.feasible or not state.steered):
+            if method.polishes and not state.restoring:
+                _polish(state, method)
+            if not (state.feasible or state.restoring):
+                return stalled(state, None)
+            move = escape(state, saddles=method.polishes)
+            if move is None:
+                return Verdict("optimal", "The point is feasible and stationary within tol; it may be a local solution only.")
+            state.journal.check_limits()
+            state.advance(move)
+            method.restart()
+            continue
+        if verdict := unbounded(state, first):
+            return verdict
+        state.journal.check_limits()
+        try:
+            origin = state.point.x
+            state.advance(move := method.step(state))
+            if progress.stagnant(state, move, origin):
+                raise Stalled
+            if state.feasible or not state.steered or state.nu < suspect:
+                continue
+            stall = None
+        except Stalled as error:
+            stall = error
+            _refit(state)
+            if state.certificate.stationarity <= state.settings.tol and state.feasible:
+                continue
+        if state.restoring and (move := escape(state, saddles=True)):
+            state.advance(move)
+        elif state.feasible or state.restoring or restorations == RESTORATIONS or (stall and not state.steered):
+            if stall:
+                return stalled(state, stall.args[0] if stall.args else None)
+        else:
+            restorations, suspect = restorations + 1, 1e3 * max(state.nu, suspect)
+            if verdict := _minimise_violation(state, state.model.penalised):
+                return verdict
+            state.set_penalty(10 * state.nu)
+        method.restart()
+        progress, suspect = Progress(), max(suspect, 10 * state.nu)
+
+
+def _enter(state: State, warm: bool) -> Verdict | None:
+    """Bring the start into X, and onto the nonlinear constraints too if they are to be hard."""
+    model, verdict = state.model, None
+    if not warm and feasibility.breach(state, state.point, model.exact) > 1e-3 * state.settings.tol:
+        try:
+            point = feasibility.project(state, state.point, model.exact)
+        except EmptySubproblem:
+            point = None
+        if point is None:
+            state.record(Move(state.point, state.y, "start"), state.point)
+            verdict = _minimise_violation(state, model.exact)
+        elif point.finite and point.trace.differentiable:
+            state.start_at(point)
+    if not state.journal.rows:
+        state.record(Move(state.point, state.y, "start"), state.point)
+    if verdict is None and state.settings.penalty == np.inf and not state.feasible:
+        return _minimise_violation(state, model.penalised)
+    return verdict
+
+
+def _minimise_violation(state: State, rows: Array) -> Verdict | None:
+    """Move to a point that meets some constraints. If there is none nearby, say so."""
+    inner = copy(state)
+    inner.restoring, inner.soft = True, rows
+    inner.ignored = state.model.objective | (state.model.penalised & ~rows)
+    inner.forget("weights")
+    inner.jump(state.point, np.zeros(state.model.m))
+    inner.best = state.point
+    try:
+        with state.solver.general(state.model):
+            verdict = run(inner, presets.restoration(state.model, state.scale.typical_mu))
+    finally:
+        state.jump(inner.point, np.where(state.model.objective, state.y, 0.0))
+        state.best = inner.point
+    if _restored(inner):
+        return None
+    return infeasible(inner) if verdict.status in ("optimal", "optimal_inaccurate") else verdict
+
+
+def _restored(state: State) -> bool:
+    return largest(state.certificate.violations[~state.ignored]) <= 0.1 * state.settings.tol
+
+
+def _polish(state: State, method: Method) -> None:
+    """Take Newton steps while they leave a better certificate."""
+    for _ in range(POLISH_STEPS):
+        before, kept = state.certificate, (state.point, state.y, state.step)
+        if before.error <= MACHINE_PRECISION or not state.journal.may_continue or not (move := method.polish(state)):
+            return
+        state.jump(move.point, move.y, move.step)
+        after = state.certificate
+        state.jump(*kept, before)
+        if not after.error < before.error / 2:
+            return
+        state.advance(move, after)
+        if after.error > before.error / 30:
+            return
+
+
+def _refit(state: State) -> None:
+    """Multipliers of the point itself, from a subproblem too lightly damped to bias them."""
+    for mu in (1e-6, 1e-3) if state.solver.backend != "prox" else ():
+        before, kept = state.certificate, (state.point, state.y, state.step)
+        try:
+            step = state.solver.solve(state.subproblem(mu * state.scale.typical_mu), state.y, exact=True)
+        except EmptySubproblem:
+            return
+        if step:
+            state.jump(state.point, step.y, step)
+            if not state.certificate.stationarity < before.stationarity:
+                state.jump(*kept, before)

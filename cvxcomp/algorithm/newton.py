@@ -1,0 +1,104 @@
+"""The default algorithm: SQP steps to find the manifold, and Newton steps along it."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+
+from cvxcomp.algorithm import penalty
+from cvxcomp.algorithm.control import Control
+from cvxcomp.algorithm.curvature import Bfgs, Exact
+from cvxcomp.algorithm.descent import Descent
+from cvxcomp.algorithm.state import Move, State
+from cvxcomp.algorithm.trial import Trial, attempt
+from cvxcomp.arrays import Array
+from cvxcomp.subproblem.problem import Step, Subproblem
+
+NEWTON = "newton"
+HALVINGS = 3  # of a rejected step, before the subproblem is solved again with a larger mu
+SEARCH_FROM = 100  # variables; with fewer, another subproblem costs no more than a trial point
+
+
+class Newton(Descent):
+    """While the manifold stays put and its multipliers are valid, no subproblem is solved at all.
+
+    `shortcut`, if given, replaces the first subproblem: it solves a convex model outright.
+    """
+
+    polishes = True
+
+    def __init__(self, control: Control, curvature: Exact | Bfgs) -> None:
+        super().__init__("sqp", control, curvature, corrects=True)
+        self.shortcut: Callable[[State], Move | None] | None = None
+        self.warm = False  # whether the multipliers point to a manifold
+
+    def resume(self) -> None:
+        """Start as at the end of a run: on a known manifold, with hardly any damping."""
+        self.warm, self.control.mu = True, max(self.control.mu_min, 1e-6 * self.control.mu)
+
+    def step(self, state: State) -> Move:
+        if self.shortcut and not self.warm and not state.model.smooth.all():
+            shortcut, self.shortcut, self.warm = self.shortcut, None, True
+            if move := shortcut(state):
+                self.control.mu = self.control.mu_min
+                return move
+        return super().step(state)
+
+    def propose(self, state: State, steer: bool) -> tuple[Trial, str] | None:
+        guess = self.warm or state.model.n < SEARCH_FROM and state.solver.choice.automatic
+        if (guess or state.model.smooth.all()) and (trial := self._newton(state, state.y, None, steer)):
+            self.warm = True
+            return trial, NEWTON
+        step = self.convex_step(state, steer, warm=not self.warm and guess)
+        self.warm = True
+        if step is None:
+            return None
+        trial = self.tried(state, self.convex_problem(state), step)
+        if not state.model.affine or not state.model.h.convex:
+            better = self._newton(state, step.y, step.z, False)
+            if better and better.actual >= trial.actual and self.control.accepts(better):
+                return better, NEWTON
+        return trial, self.name
+
+    def polish(self, state: State) -> Move | None:
+        self.prepare(state)
+        problem = state.subproblem(self.control.mu_min, self.W)
+        step = state.solver.newton(problem, state.y, rounds=3)
+        if step is None:
+            return None
+        trial = attempt(state, step, self.W)
+        fine = trial.blind or trial.actual >= 0
+        return replace(self.control.move(trial, NEWTON), mu=self.control.mu_min) if fine else None
+
+    def correction(self, state: State, problem: Subproblem, step: Step) -> Step | None:
+        problem = replace(problem, weights=state.weights)
+        if not state.model.h.catalogued:
+            return state.solver.solve(problem, step.y)
+        return state.solver.newton(problem, step.y, step.z)
+
+    def shortened(self, state: State, trial: Trial, kind: str) -> Move | None:
+        if state.model.n < SEARCH_FROM or state.settings.penalty == np.inf:
+            return None
+        step, c = trial.step, state.point.c
+        for k in range(1, HALVINGS + 1):
+            t = 0.5**k
+            part = attempt(state, Step(t * step.d, state.y + t * (step.y - state.y), c + t * (step.z - c)))
+            if part.predicted > 0 and self.acceptable(state, part):
+                move = replace(self.control.move(part, kind), step=None)
+                self.control.rejected(state, trial)
+                return move
+        return None
+
+    def _newton(self, state: State, y: Array, z: Array | None, steer: bool) -> Trial | None:
+        problem = self.control.subproblem(state, self.W)
+        step = state.solver.newton(problem, y, z)
+        if step is None:
+            return None
+        if state.steered and steer:
+            if penalty.linearised_violation(state, step) > penalty.negligible(state):
+                return None
+            self.steering.cover(state, step)
+        trial = self.tried(state, problem, step)
+        return trial if trial.predicted > 0 or trial.blind else None

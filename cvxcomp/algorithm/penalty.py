@@ -1,0 +1,74 @@
+"""Steering the weight of the exact penalty, after Byrd, Nocedal and Waltz."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+
+from cvxcomp.algorithm.state import State
+from cvxcomp.arrays import Array
+from cvxcomp.model.point import Point
+from cvxcomp.subproblem.problem import Step, Subproblem
+
+GROWTH = 10.0
+RAISES = 4  # in one iteration
+LARGEST = 1e12  # beyond this the objective is lost in the rounding of the penalty
+ENOUGH_PROGRESS = 0.5  # of what a step that ignores the objective would achieve
+MARGIN = 2.0  # over the multipliers, as the penalty is exact only above them
+SMALLEST = 1e-3
+RELAXATIONS = 200  # a weight that falls finitely often cannot make the iterates cycle
+FUNNEL = 10.0  # a step may leave the constraints by this many times their scale, or the violation so far
+
+
+class Steering:
+    """Raises the weight when the objective holds a step back from feasibility, and relaxes it otherwise."""
+
+    def __init__(self) -> None:
+        self.relaxations = 0
+
+    def steer(self, state: State, build: Callable[[], Subproblem], step: Step) -> Step:
+        """The step for a weight that is high enough. `build` gives the subproblem at the current weight."""
+        now = violation(state, state.point.values)
+        for _ in range(RAISES):
+            left = linearised_violation(state, step)
+            if left <= (1 - ENOUGH_PROGRESS) * now + negligible(state) or state.nu >= LARGEST:
+                break
+            problem = build()
+            free = np.where(state.model.objective, 0.0, problem.weights)
+            best = state.solver.solve(replace(problem, weights=free, prices=problem.prices * (free > 0)), step.y)
+            if best is None or now - left >= ENOUGH_PROGRESS * (now - linearised_violation(state, best)) - negligible(state):
+                break
+            state.set_penalty(GROWTH * state.nu)
+            step = state.solver.solve(build(), step.y) or step
+        self.cover(state, step)
+        return step
+
+    def cover(self, state: State, step: Step) -> None:
+        """Keep the weight a margin above the multipliers of a step that meets the linearised constraints."""
+        if linearised_violation(state, step) <= negligible(state):
+            wanted = max(MARGIN * state.multiplier_level(step.y), SMALLEST)
+            if wanted > state.nu:
+                state.set_penalty(min(wanted, LARGEST))
+            elif 2 * wanted < state.nu and self.relaxations < RELAXATIONS:
+                self.relaxations += 1
+                state.set_penalty(max(1.5 * wanted, state.nu / 4))
+
+    def escapes(self, state: State, point: Point) -> bool:
+        """Whether a trial buys its decrease with violation, as where the penalty function is unbounded below."""
+        before, after = (float((p.values / state.scale.rows)[state.soft].max()) for p in (state.point, point))
+        return after > max(1.0, 2 * before) and point.objective < state.point.objective
+
+
+def violation(state: State, values: Array) -> float:
+    """The sum of the scaled violations of the nonlinear constraints."""
+    return float(values[state.soft] @ state.weights[state.soft]) / state.nu
+
+
+def linearised_violation(state: State, step: Step) -> float:
+    return violation(state, state.point.h.values(step.z))
+
+
+def negligible(state: State) -> float:
+    return violation(state, 1e3 * state.certificate.noise) + 1e-7 * violation(state, state.point.values)

@@ -1,0 +1,196 @@
+"""What changes during a run: the iterate, its multipliers, the scale and the penalty."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from cvxcomp.algorithm.certificate import Certificate, certify
+from cvxcomp.algorithm.history import Iterate, Journal
+from cvxcomp.algorithm.settings import Settings
+from cvxcomp.arrays import Array, largest
+from cvxcomp.inner.hessian import Hessian
+from cvxcomp.model.composite import Composite
+from cvxcomp.model.layout import Values
+from cvxcomp.model.manifold import Manifold, readings_of
+from cvxcomp.model.point import Point
+from cvxcomp.model.scaling import Scale
+from cvxcomp.subproblem.problem import Frame, Step, Subproblem
+from cvxcomp.subproblem.solver import Solver
+
+FIRST_PENALTY = 10.0  # in scaled units, where multipliers are mostly about one
+HARD_PRICE = 4.0  # times its multiplier: what the merit function charges for leaving a hard constraint
+FEASIBLE_SHARE = 0.5  # of tol
+
+
+@dataclass(frozen=True, eq=False)
+class Move:
+    """A point that a method proposes, with its multipliers and what the history should say of it."""
+
+    point: Point
+    y: Array
+    kind: str
+    step: Step | None = None
+    mu: float = np.nan
+    radius: float = np.nan
+    ratio: float = np.nan
+    value_function: float = np.nan
+    blind: bool = False  # whether the decrease was lost in rounding
+
+
+class State:
+    """With `restoring`, the objective is dropped and the run minimises the violation."""
+
+    def __init__(
+        self, model: Composite, point: Point, settings: Settings, solver: Solver, journal: Journal, scale: Scale
+    ) -> None:
+        self.model, self.settings, self.solver, self.journal, self.scale = model, settings, solver, journal, scale
+        self.point = self.best = point
+        self.convex = model.affine and model.h.convex
+        self.restoring = False
+        self.soft = model.penalised  # the constraints that have a finite weight
+        self.ignored = model.objective  # the rows that play no part while restoring
+        self.nu = FIRST_PENALTY
+        self.step: Step | None = None
+        self.y = np.where(model.objective, model.h.smooth_slope(point.c), 0.0)
+        self.rng = np.random.default_rng(settings.seed)
+        self._readings = readings_of(model.terms)
+        self._patterns: list[tuple[int, Array]] = []
+
+    @property
+    def steered(self) -> bool:
+        """Whether the penalty is ours to change."""
+        return self.settings.penalty is None and not self.restoring and bool(self.soft.any())
+
+    @cached_property
+    def frame(self) -> Frame:
+        return Frame(self.model, self.point, self.scale.unit)
+
+    @cached_property
+    def weights(self) -> Array:
+        """For each row: one in the objective, the penalty for a nonlinear constraint, infinity in X."""
+        scale, fixed = self.scale, self.settings.penalty
+        if self.restoring:
+            penalty = (scale.objective if scale.enabled else 1.0) / scale.rows
+        else:
+            penalty = np.asarray(self.nu * (scale.objective / scale.rows if scale.enabled else 1.0) if fixed is None else fixed)
+        return np.where(self.ignored, float(not self.restoring), np.where(self.soft, penalty, np.inf))
+
+    @cached_property
+    def certificate(self) -> Certificate:
+        tol, convex = self.settings.tol, self.convex and not self.restoring
+        return certify(self.model, self.point, self.y, self.weights, self.scale, tol, self.step, convex)
+
+    @property
+    def feasible(self) -> bool:
+        return self.certificate.infeasibility <= FEASIBLE_SHARE * self.settings.tol
+
+    @property
+    def penalty(self) -> float:
+        """The largest weight of a nonlinear constraint, in the user's units."""
+        return largest(self.weights[self.model.penalised])
+
+    @property
+    def manifold(self) -> Manifold:
+        return Manifold(self._readings, self._patterns or [(0, self.certificate.pattern)])
+
+    def prices(self, y: Array) -> Array:
+        """The weights of the merit function, in which a hard constraint costs more than leaving it gains."""
+        hard = np.isinf(self.weights)
+        if not hard.any():
+            return self.weights
+        floor = self.scale.objective / self.scale.rows
+        return np.where(hard, HARD_PRICE * self.model.h.uniform(np.abs(y)) + floor, self.weights)
+
+    def merit(self, point: Point, prices: Array | None = None) -> float:
+        return float((self.prices(self.y) if prices is None else prices) @ point.values) if point.finite else np.inf
+
+    def noise(self, prices: Array) -> float:
+        """The rounding error in the merit function."""
+        slopes = np.where(self.model.objective, prices * self.model.h.steepness(self.point.c), 0.0)
+        near = np.where(np.abs(self.point.c) <= 1e3 * self.certificate.noise, prices, 0.0) * ~self.model.smooth
+        sizes = np.where(self.model.smooth, slopes, np.maximum(near, np.abs(self.y)))
+        return float(sizes @ self.certificate.noise)
+
+    def subproblem(self, mu: float, B: Hessian | None = None, box: Array | None = None) -> Subproblem:
+        return Subproblem(self.frame, self.point.c, self.weights, self.prices(self.y), mu * self.scale.metric, B, box)
+
+    def set_penalty(self, nu: float) -> None:
+        self.nu = nu
+        self.forget("weights")
+
+    def forget(self, *names: str) -> None:
+        for name in names:
+            self.__dict__.pop(name, None)
+
+    def jump(self, point: Point, y: Array, step: Step | None = None, certificate: Certificate | None = None) -> None:
+        """Go to a point without counting an iteration."""
+        self.point, self.y, self.step = point, y, step
+        self.forget("frame", "certificate")
+        if certificate is not None:
+            self.certificate = certificate
+
+    def start_at(self, point: Point) -> None:
+        """Replace the start, and take the scale from the new one."""
+        self.scale, self.best = Scale(self.model, point, self.scale.enabled), point
+        self.jump(point, self.model.h.smooth_slope(point.c) * self.model.objective)
+        self.forget("weights")
+
+    def advance(self, move: Move, certificate: Certificate | None = None) -> None:
+        """Accept a move as the next iterate."""
+        origin = self.point
+        mapping = self._mapping(move)
+        self.jump(move.point, move.y, move.step, certificate)
+        if self.merit(move.point) <= self.merit(self.best) or move.blind:
+            self.best = move.point
+        if not self.restoring and self.scale.follow(self.point, self.scale.force(self.point)):
+            self.forget("weights")
+            if self.steered:
+                self.set_penalty(max(self.nu, 2 * self.multiplier_level(self.y)))
+        self.journal.iterations += 1
+        self.record(move, origin, mapping)
+
+    def multiplier_level(self, y: Array) -> float:
+        """The least penalty that the multipliers of the nonlinear constraints allow."""
+        return self.nu * largest(y[self.soft] / self.weights[self.soft])
+
+    def record(self, move: Move, origin: Point, mapping: float = np.nan) -> None:
+        """Write the current iterate into the history."""
+        pattern = self.certificate.pattern
+        if not self._patterns or not np.array_equal(pattern, self._patterns[-1][1]):
+            self._patterns.append((self.journal.iterations, pattern))
+        self._write(move, origin, self.journal.iterations, self.certificate.stationarity, mapping, self.manifold)
+
+    def reject(self, move: Move) -> None:
+        """Write a rejected trial into the history."""
+        self._write(move, self.point, self.journal.iterations + 1, np.nan, self._mapping(move), None)
+        self.journal.check_time()
+
+    def _mapping(self, move: Move) -> float:
+        return np.nan if move.step is None else move.mu * self.scale.length(move.step.d)
+
+    def _write(
+        self, move: Move, origin: Point, iteration: int, stationarity: float, mapping: float, manifold: Manifold | None
+    ) -> None:
+        point, model = move.point, self.model
+        row = Iterate(
+            iteration=iteration,
+            accepted=manifold is not None,
+            step="restoration" if self.restoring else move.kind,
+            objective=model.sign * point.objective,
+            violation=largest(point.violations),
+            stationarity=np.nan if self.restoring else stationarity,
+            mu=move.mu,
+            radius=move.radius,
+            penalty=self.penalty if model.penalised.any() and not self.restoring else np.nan,
+            step_size=float(np.linalg.norm((point.x - origin.x)[: model.layout.size])),
+            ratio=move.ratio,
+            gradient_mapping=mapping,
+            value_function=model.sign * move.value_function,
+            time=self.journal.elapsed,
+            manifold=manifold,
+            point=Values(model.layout, point.x),
+        )
+        self.journal.add(row, model.n)

@@ -1,0 +1,72 @@
+"""A step tried out: what the model predicted, and what the merit function did."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from cvxcomp.algorithm.state import State
+from cvxcomp.arrays import Array
+from cvxcomp.inner.hessian import Hessian
+from cvxcomp.model.point import Point
+from cvxcomp.subproblem.problem import Step
+
+BLIND = 10.0  # times the rounding error: below this a difference of merit values says nothing
+
+
+@dataclass(frozen=True, eq=False)
+class Trial:
+    step: Step
+    point: Point
+    predicted: float
+    actual: float
+    proximal: float  # |d|^2 / 2 in the metric of the proximal term
+    model_value: float  # without the proximal term
+    blind: bool
+
+    @property
+    def ratio(self) -> float:
+        if self.predicted > 0:
+            return self.actual / self.predicted
+        return 1.0 if self.blind and self.actual >= self.predicted else -np.inf
+
+
+def attempt(state: State, step: Step, W: Hessian | None = None, point: Point | None = None) -> Trial:
+    """Try x + d, or a corrected `point`. W is the curvature that the prediction includes."""
+    origin, d = state.point, step.d
+    point = state.model.at(origin.x + d) if point is None else point
+    prices = state.prices(step.y)
+    merit, noise = state.merit(origin, prices), state.noise(prices)
+    bend = 0.0 if W is None else float(d @ (W @ d)) / 2
+    linear = float(prices @ (origin.model_values - origin.h.values(step.z))) if step.predicted is None else step.predicted
+    actual = merit - state.merit(point, prices) if usable(point, step.y) else -np.inf
+    blind = abs(linear) <= BLIND * noise and abs(actual) <= 10 * BLIND * noise
+    if blind:
+        # Slopes of the Lagrangian still show the decrease: by the trapezoidal rule, it falls short
+        # of the prediction by half their change along d.
+        model, change = state.model, step.z - origin.c
+        slopes = prices[0] * model.h.smooth_slope(origin.c)
+        linear = -float(step.y @ change) + float(((step.y - slopes) * model.smooth) @ change) / 2
+        y = step.y if step.predicted is None else np.where(model.smooth, prices[0] * model.h.smooth_slope(point.c), step.y)
+        actual = linear - float((point.pull(y) - origin.pull(step.y)) @ d) / 2
+        if linear - bend <= BLIND * _slope_noise(origin, step.y, d):
+            linear, actual, bend = 0.0, 0.0, 0.0
+    return Trial(step, point, linear - bend, actual, state.scale.length(d) ** 2 / 2, merit - linear + bend, blind)
+
+
+def usable(point: Point, y: Array) -> bool:
+    """Whether a point can be the next iterate.
+
+    One on the edge of a domain, with an infinite slope leading downhill from there, cannot: a
+    linearisation would hold the next steps at almost zero.
+    """
+    if not (point.finite and point.trace.differentiable):
+        return False
+    edges = [(place, inward) for place, inward in point.trace.edges() if inward.any()]
+    adjoints = point.trace.adjoints(y) if edges else y
+    return not any((adjoints[place] * inward < 0).any() for place, inward in edges)
+
+
+def _slope_noise(point: Point, y: Array, d: Array) -> float:
+    return float(np.finfo(float).eps * (point.pull_sizes(y) @ np.abs(d)))

@@ -1,0 +1,117 @@
+"""Array types, and the few operations that must work on dense and sparse matrices alike."""
+
+from collections.abc import Sequence
+from typing import Any, TypeAlias
+
+import numpy as np
+import scipy.sparse as sp
+from numpy.typing import NDArray
+
+from cvxcomp.errors import ModelError
+
+Array: TypeAlias = NDArray[Any]
+Matrix: TypeAlias = Any  # a two-dimensional Array or a SciPy CSR array
+Shape: TypeAlias = tuple[int, ...]
+
+EPS = float(np.finfo(float).eps)
+TINY = 1e-300  # keeps 0 / 0 at zero
+NO_INDEX: Array = np.zeros(0, np.intp)
+NO_VALUES: Array = np.zeros(0)
+
+# A solve holds about five copies of its largest matrix, so these limits mean roughly 8 GB.
+MAX_DENSE_ENTRIES = 200_000_000
+MAX_SPARSE_ENTRIES = 50_000_000
+
+
+def require_memory(entries: float, what: str, limit: int = MAX_DENSE_ENTRIES) -> None:
+    """Refuse a matrix that would not fit, before it is allocated."""
+    if entries > limit:
+        raise ModelError(
+            f"{what} would need {entries:.3g} entries in memory, and the limit is {limit:.3g}. Give a "
+            "subexpression that couples many variables a variable of its own, or use sparse data."
+        )
+
+
+def largest(values: Array) -> float:
+    """The infinity norm, zero for an empty array."""
+    return float(np.abs(values).max()) if values.size else 0.0
+
+
+def ranges(starts: Array, counts: Array) -> Array:
+    """The concatenation of `arange(start, start + count)` over all pairs."""
+    ends = counts.cumsum()
+    total = int(ends[-1]) if ends.size else 0
+    require_memory(total, "A sparse Jacobian", MAX_SPARSE_ENTRIES)
+    return np.asarray(np.arange(total) + (starts - ends + counts).repeat(counts))
+
+
+def accumulate(index: Array, values: Array, size: int) -> Array:
+    """The sums of `values` by `index`."""
+    if values.dtype.kind == "c":
+        return accumulate(index, values.real, size) + 1j * accumulate(index, values.imag, size)
+    return np.bincount(index, values, size) if index.size else np.zeros(size)
+
+
+def dense(matrix: Matrix) -> Array:
+    """A matrix as a NumPy array."""
+    if not sp.issparse(matrix):
+        return np.asarray(matrix)
+    require_memory(np.prod(matrix.shape, dtype=float), "A dense matrix")
+    return np.asarray(matrix.toarray())
+
+
+def row_of_entries(matrix: Matrix) -> Array:
+    """The row of each stored entry of a CSR array."""
+    return np.arange(matrix.shape[0]).repeat(np.diff(matrix.indptr))
+
+
+def with_entries(matrix: Matrix, data: Array) -> Matrix:
+    """A CSR array of the same pattern."""
+    return sp.csr_array((data, matrix.indices, matrix.indptr), shape=matrix.shape)
+
+
+def scaled(matrix: Matrix, rows: Array, columns: Array) -> Matrix:
+    """diag(rows) @ matrix @ diag(columns)."""
+    if isinstance(matrix, np.ndarray):
+        product = matrix * columns
+        product *= rows[:, None]
+        return product
+    return with_entries(matrix, matrix.data * rows.repeat(np.diff(matrix.indptr)) * columns[matrix.indices])
+
+
+def row_maxima(matrix: Matrix, columns: Array) -> Array:
+    """The largest entry in each row of a nonnegative matrix, once its columns are scaled."""
+    if isinstance(matrix, np.ndarray):
+        return np.asarray((matrix * columns).max(axis=1, initial=0.0))
+    maxima = np.zeros(matrix.shape[0])
+    np.maximum.at(maxima, row_of_entries(matrix), matrix.data * columns[matrix.indices])
+    return maxima
+
+
+def column_maxima(matrix: Matrix, rows: Array) -> Array:
+    """The largest entry in each column of a nonnegative matrix, once its rows are scaled."""
+    if isinstance(matrix, np.ndarray):
+        return row_maxima(matrix.T, rows)
+    maxima = np.zeros(matrix.shape[1])
+    np.maximum.at(maxima, matrix.indices, matrix.data * rows.repeat(np.diff(matrix.indptr)))
+    return maxima
+
+
+def stack(blocks: Sequence[Matrix]) -> Matrix:
+    """Blocks on top of each other: dense if the first one is."""
+    filled = [block for block in blocks if block.shape[0]]
+    if isinstance(blocks[0], np.ndarray):
+        return np.concatenate([dense(block) for block in filled]) if len(filled) > 1 else _only(blocks, dense)
+    if len(filled) > 1:
+        return sp.vstack([sp.csr_array(block) for block in filled], format="csr")
+    return _only(blocks, sp.csr_array)
+
+
+def _only(blocks: Sequence[Matrix], convert: Any) -> Matrix:
+    return convert(max(blocks, key=lambda block: block.shape[0]))
+
+
+def identity_like(matrix: Matrix) -> Matrix:
+    """The identity on a matrix's columns, stored as the matrix is."""
+    size = matrix.shape[1]
+    return np.eye(size) if isinstance(matrix, np.ndarray) else sp.eye_array(size, format="csr")

@@ -1,0 +1,111 @@
+"""Smooth elementwise atoms."""
+
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+from scipy import special
+
+from cvxcomp.atoms.base import NonlinearAtom
+
+sin, cos, tan, sinh, tanh = cp.nlp.sin, cp.nlp.cos, cp.nlp.tan, cp.nlp.sinh, cp.nlp.tanh
+
+
+class asin(NonlinearAtom):
+    """The inverse sine of each entry, defined on [-1, 1].
+
+    >>> float(asin(1.0).value) == np.pi / 2
+    True
+    """
+
+    def evaluate(self, *values: Any) -> Any:
+        return np.arcsin(values[0])
+
+
+class acos(NonlinearAtom):
+    """The inverse cosine of each entry, defined on [-1, 1].
+
+    >>> float(acos(1.0).value)
+    0.0
+    """
+
+    def evaluate(self, *values: Any) -> Any:
+        return np.arccos(values[0])
+
+
+class atan(NonlinearAtom):
+    """The inverse tangent of each entry. For the angle of a point, choose `atan2`.
+
+    >>> float(atan(1.0).value) == np.pi / 4
+    True
+    """
+
+    def evaluate(self, *values: Any) -> Any:
+        return np.arctan(values[0])
+
+
+class atan2(NonlinearAtom):
+    """`atan2(y, x)` is the angle of the point (x, y), in (-pi, pi]. It jumps across the negative x axis.
+
+    >>> float(atan2(0.0, -1.0).value) == np.pi
+    True
+    """
+
+    def evaluate(self, *values: Any) -> Any:
+        return np.arctan2(values[0], values[1])
+
+
+class cosh(NonlinearAtom):
+    """(exp(x) + exp(-x)) / 2 for each entry.
+
+    >>> float(cosh(0.0).value)
+    1.0
+    """
+
+    def evaluate(self, *values: Any) -> Any:
+        return np.cosh(values[0])
+
+
+class sigmoid(NonlinearAtom):
+    """1 / (1 + exp(-x)) for each entry. Unlike that spelling, it does not overflow.
+
+    >>> float(sigmoid(0.0).value)
+    0.5
+    """
+
+    def evaluate(self, *values: Any) -> Any:
+        return special.expit(values[0])
+
+
+class erf(NonlinearAtom):
+    """The error function of each entry: 2 / sqrt(pi) times the integral of exp(-t^2) from 0 to x.
+
+    >>> float(erf(0.0).value)
+    0.0
+    """
+
+    def evaluate(self, *values: Any) -> Any:
+        return special.erf(values[0])
+
+
+class VariablePower(NonlinearAtom):
+    """x ** y with an exponent that is not one constant number."""
+
+    title = "power"
+
+    def evaluate(self, *values: Any) -> Any:
+        return np.power(values[0].astype(float), values[1])
+
+
+def power(x: Any, y: Any) -> Any:
+    """x ** y for each entry. Choose it over `cp.power` when the exponent is an array or holds variables.
+
+    An exponent that holds variables needs x > 0.
+
+    >>> power(np.array([2.0, 3.0]), np.array([3.0, 2.0])).value
+    array([8., 9.])
+    """
+    exponent = cp.Expression.cast_to_const(y)
+    if exponent.shape == () and isinstance(exponent, cp.Constant | cp.Parameter):
+        return cp.power(x, y)
+    return VariablePower(x, exponent)

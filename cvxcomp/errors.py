@@ -1,0 +1,32 @@
+"""The exceptions and warnings that cvxcomp raises."""
+
+from cvxpy.error import ParameterError
+from cvxpy.error import SolverError as CvxpySolverError
+
+
+class ModelError(ValueError):
+    """The model cannot be solved as written. The message shows the subexpression at fault."""
+
+
+class UnsetParameterError(ModelError, ParameterError):
+    """A Parameter has no value. It is also CVXPY's `ParameterError`."""
+
+
+class OptionError(ValueError):
+    """An option is unknown, out of range, or does not suit the model."""
+
+
+class SolverError(CvxpySolverError):
+    """The subproblem's solver failed, and so did every recovery. It is also CVXPY's `SolverError`."""
+
+
+class UnsuitableSolverError(OptionError, SolverError):
+    """The solver that was asked for cannot take this model's subproblem."""
+
+
+class AccuracyWarning(UserWarning):
+    """The run ended with status `optimal_inaccurate`."""
+
+
+class DomainWarning(UserWarning):
+    """The solution lies outside a domain that a plain `solve()` would have imposed."""

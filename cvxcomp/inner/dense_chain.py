@@ -1,0 +1,63 @@
+"""The chain rule on dense matrices."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import scipy.sparse as sp
+
+from cvxcomp.arrays import Array, require_memory
+from cvxcomp.inner.hessian import Hessian
+from cvxcomp.inner.level import Level
+from cvxcomp.inner.operator import Operator
+
+
+class DenseChain:
+    """Derivatives with respect to the entries `columns` of x. Operations' outputs start at place `first`."""
+
+    def __init__(self, levels: Sequence[Level], output: Operator, first: int, columns: Array) -> None:
+        operators = [*(level.operator for level in levels), output]
+        self.levels, self.first, self.n = levels, first, columns.size
+        self.computed = sum(level.size for level in levels)
+        rows = self.computed + sum(operator.size for operator in operators)
+        require_memory(float(rows) * self.n, "The dense Jacobian")
+        self.direct = [operator.columns(columns) for operator in operators]
+        self.indirect = [operator.parts_from(first) for operator in operators]
+
+    def differentiate(self, slopes: Sequence[Array]) -> tuple[Array, list[Array]]:
+        """The Jacobian of the outputs, and that of each level's arguments."""
+        computed = np.zeros((self.computed, self.n))
+        arguments = []
+        for k, level in enumerate(self.levels):
+            arguments.append(G := self._apply(k, computed))
+            out = computed[level.place.start - self.first : level.place.stop - self.first]
+            used = 0
+            for batch in level.batches:
+                rows, cols = batch.jacobian_pattern
+                d, target = slopes[k][used : used + rows.size], out[batch.outputs]
+                used += rows.size
+                if not batch.rule.batches:
+                    target[:] = sp.csr_array((d, (rows, cols)), (len(target), batch.width)) @ G[batch.inputs]
+                elif batch.width == len(target):
+                    np.multiply(d[:, None], G[batch.inputs], out=target)
+                else:
+                    terms = d[:, None] * G[batch.inputs]
+                    np.add(terms[: len(target)], terms[len(target) :], out=target)
+        return self._apply(-1, computed), arguments
+
+    def hessian(self, arguments: Sequence[Array], curvatures: Sequence[Array]) -> Hessian:
+        """The sum over levels of G' H G."""
+        require_memory(float(self.n) ** 2, "The dense Hessian")
+        total = np.zeros((self.n, self.n))
+        for level, G, h in zip(self.levels, arguments, curvatures, strict=True):
+            rows, cols = level.hessian_pattern
+            if rows.size <= 2 * len(G):
+                total += G[rows].T @ (h[:, None] * G[cols])
+            else:
+                total += G.T @ (sp.csr_array((h, (rows, cols)), (len(G), len(G))) @ G)
+        return Hessian((total + total.T) / 2)
+
+    def _apply(self, k: int, computed: Array) -> Array:
+        G = self.direct[k].copy() if self.indirect[k] else self.direct[k]
+        for rows, matrix, cols in self.indirect[k]:
+            G[rows] += matrix @ computed[cols]
+        return G

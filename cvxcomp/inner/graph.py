@@ -1,0 +1,145 @@
+"""The nonlinear operations of a model, and the slots that hold their results."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from cvxcomp.arrays import Array, Shape
+from cvxcomp.inner import rules
+from cvxcomp.inner.form import Degree, Form
+from cvxcomp.inner.rules import Rule
+
+
+@dataclass(eq=False)
+class Op:
+    """A run of slots: a variable, a parameter, or the outputs of a rule.
+
+    An operation with a `kind` is convex, so the split may move it into h. One without a rule has an
+    `expansion` into simpler operations instead, which is built only if the operation stays in c.
+    """
+
+    number: int
+    start: int
+    size: int
+    degree: Degree
+    node: Any  # the user's expression
+    args: Sequence[Form] = ()
+    rule: Rule | None = None
+    kind: str | None = None
+    detail: Any = None  # whatever else defines an operation of that kind
+    expansion: Callable[[], Form] | None = None
+    parents: list[Op] = field(default_factory=list)
+
+    @property
+    def is_variable(self) -> bool:
+        return not self.args and self.degree == Degree.AFFINE
+
+    @property
+    def output(self) -> Form:
+        return Form.of_slots(self.start, (self.size,), self.degree)
+
+
+class Graph:
+    """Allocates slots and records operations. `node` is the expression that is being lowered."""
+
+    def __init__(self) -> None:
+        self.ops: list[Op] = []
+        self.size = 0
+        self.node: Any = None
+        self.variables: list[Op] = []
+        self.assumptions: list[Callable[[], bool]] = []  # on Parameter values; the graph holds while they do
+        self._owners = np.zeros(256, np.intp)
+
+    def variable(self, size: int, node: Any) -> Form:
+        """New entries of x."""
+        self.variables.append(op := self._allocate(size, Degree.AFFINE, node))
+        return op.output
+
+    def parameter(self, node: Any, size: int) -> Form:
+        """Slots for the value of an expression without variables."""
+        return self._allocate(size, Degree.PARAMETRIC, node).output
+
+    def apply(self, rule: Rule | None, args: Sequence[Form], shape: Shape | None = None, **facts: Any) -> Form:
+        """The outputs of a new operation, shaped like its first argument unless `shape` is given."""
+        shape = args[0].shape if shape is None else shape
+        degrees = sorted(arg.degree for arg in args)
+        if degrees[-1] <= Degree.PARAMETRIC:
+            degree = Degree.PARAMETRIC
+        elif rule is rules.PRODUCT and degrees[0] <= Degree.PARAMETRIC:
+            degree = degrees[1]
+        else:
+            degree = Degree.NONLINEAR
+        op = self._allocate(math.prod(shape), degree, self.node, args=args, rule=rule, **facts)
+        op.parents = self.sources(args)
+        form = Form.of_slots(op.start, shape, degree)
+        form.origin = op
+        return form
+
+    def multiply(self, left: Form, right: Form) -> Form:
+        """The entrywise product, with broadcasting."""
+        if left.shape != right.shape:
+            shape = np.broadcast_shapes(left.shape, right.shape)
+            left, right = left.broadcast(shape), right.broadcast(shape)
+        if left.degree > right.degree:
+            left, right = right, left
+        if left.degree == Degree.LITERAL:
+            return right * left.offset
+        if left.is_complex:
+            return self.multiply(left.real, right) + self.multiply(left.imag, right) * 1j
+        if right.is_complex:
+            return self.multiply(left, right.real) + self.multiply(left, right.imag) * 1j
+        return self.apply(rules.PRODUCT, [left, right])
+
+    def frozen(self, function: Callable[[Array], Any], arg: Form, shape: Shape) -> Form:
+        """function(arg), with its derivative taken as zero."""
+        return self.apply(rules.Frozen(function), [arg], shape)
+
+    def replace(self, op: Op, form: Form) -> None:
+        """Make an operation stand for a form."""
+        op.rule, op.args, op.parents = rules.IDENTITY, [form], self.sources([form])
+
+    def expand(self, op: Op) -> Form:
+        """An operation's outputs in terms of rules alone, as new slots."""
+        self.node = op.node
+        return op.expansion() if op.expansion else self.apply(op.rule, op.args, (op.size,))
+
+    def owners(self, slots: Array) -> Array:
+        """The number of the operation that each slot belongs to."""
+        return np.asarray(self._owners[slots])
+
+    def sources(self, forms: Iterable[Form]) -> list[Op]:
+        """The operations that forms read directly."""
+        numbers: set[int] = set()
+        for form in forms:
+            owners = self._owners[form.slots]
+            numbers.update((owners if owners.size < 100 else np.flatnonzero(np.bincount(owners))).tolist())
+        return [self.ops[number] for number in sorted(numbers)]
+
+    def needed(self, forms: Iterable[Form], expand: bool = False) -> Iterator[Op]:
+        """The operations that forms depend on, each after its parents."""
+        seen: set[int] = set()
+        stack = [(op, False) for op in reversed(self.sources(forms))]
+        while stack:
+            op, ready = stack.pop()
+            if ready:
+                yield op
+            elif op.number not in seen:
+                seen.add(op.number)
+                if expand and op.args and op.rule is None:
+                    self.replace(op, self.expand(op))
+                stack.append((op, True))
+                stack.extend((parent, False) for parent in op.parents if parent.number not in seen)
+
+    def _allocate(self, size: int, degree: Degree, node: Any, **facts: Any) -> Op:
+        op = Op(len(self.ops), self.size, size, degree, node, **facts)
+        self.ops.append(op)
+        self.size += size
+        if self.size > self._owners.size:
+            self._owners = np.resize(self._owners, 2 * self.size)
+        self._owners[op.start : self.size] = op.number
+        return op

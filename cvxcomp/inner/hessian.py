@@ -1,0 +1,77 @@
+"""A symmetric matrix with a low-rank part kept apart, so that one dense row does not fill it."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+
+import numpy as np
+import scipy.sparse as sp
+
+from cvxcomp.arrays import NO_VALUES, Array, Matrix, dense, scaled, stack
+
+
+def long_row_length(n: int) -> float:
+    """Above this many nonzeros, a row's outer product has more entries than 25 diagonals."""
+    return float(5 * np.sqrt(n))
+
+
+@dataclass(frozen=True, eq=False)
+class Hessian:
+    """matrix + rows' diag(weights) rows. A dense matrix comes without rows."""
+
+    matrix: Matrix
+    rows: Matrix = None
+    weights: Array = field(default_factory=lambda: NO_VALUES)
+
+    @staticmethod
+    def zero(jacobian: Matrix) -> Hessian:
+        """The zero matrix on a Jacobian's columns, stored as the Jacobian is."""
+        n = jacobian.shape[1]
+        return Hessian(np.zeros((n, n)) if isinstance(jacobian, np.ndarray) else sp.csr_array((n, n)))
+
+    @property
+    def is_dense(self) -> bool:
+        return isinstance(self.matrix, np.ndarray)
+
+    def __matmul__(self, d: Array) -> Array:
+        product: Array = self.matrix @ d
+        return product + self.rows.T @ (self.weights * (self.rows @ d)) if self.weights.size else product
+
+    def norm(self) -> float:
+        """The size of the largest entry, to within the rank."""
+        entries = self.matrix if self.is_dense else self.matrix.data
+        size = float(np.abs(entries).max(initial=0.0))
+        if self.weights.size:
+            size += float((abs(self.rows).max(axis=1).toarray().ravel() ** 2 * np.abs(self.weights)).max())
+        return size
+
+    def scaled(self, unit: Array, factor: float = 1.0) -> Hessian:
+        """factor * diag(unit) H diag(unit)."""
+        rows = scaled(self.rows, np.ones(self.weights.size), unit) if self.weights.size else None
+        return Hessian(scaled(self.matrix, factor * unit, unit), rows, factor * self.weights)
+
+    def shifted(self, shift: float) -> Hessian:
+        """H + shift I."""
+        n = self.matrix.shape[0]
+        identity = np.eye(n) if self.is_dense else sp.eye_array(n, format="csr")
+        return Hessian(self.matrix + shift * identity, self.rows, self.weights)
+
+    def plus(self, rows: Matrix, weights: Array) -> Hessian:
+        """H + rows' diag(weights) rows."""
+        if not weights.size:
+            return self
+        if self.is_dense:
+            rows = dense(rows)
+            return Hessian(self.matrix + rows.T @ (weights[:, None] * rows))
+        rows = sp.csr_array(rows)
+        long = np.diff(rows.indptr) > long_row_length(rows.shape[1])
+        short = rows[~long] if long.any() else rows
+        matrix = self.matrix + short.T @ scaled(short, weights[~long], np.ones(rows.shape[1]))
+        long &= weights != 0
+        if not long.any():
+            return Hessian(sp.csr_array(matrix), self.rows, self.weights)
+        apart = stack([self.rows, rows[long]]) if self.weights.size else rows[long]
+        return Hessian(sp.csr_array(matrix), apart, np.concatenate([self.weights, weights[long]]))
+
+    def toarray(self) -> Array:
+        return np.asarray(Hessian(dense(self.matrix)).plus(self.rows, self.weights).matrix)

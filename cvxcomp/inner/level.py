@@ -1,0 +1,105 @@
+"""One level of a tape: the operations whose arguments all come from earlier levels."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from cvxcomp.arrays import MAX_SPARSE_ENTRIES, Array, require_memory
+from cvxcomp.inner.graph import Op
+from cvxcomp.inner.operator import Operator
+from cvxcomp.inner.rules import Pattern, Rule
+from cvxcomp.naming import quote
+
+
+@dataclass(eq=False)
+class Batch:
+    """Operations that one call of their rule evaluates. The slices count within the level."""
+
+    rule: Rule
+    ops: list[Op]
+    inputs: slice
+    outputs: slice
+    side: Array | None = None  # the sign that each argument must keep, where the rule has a pole
+
+    @cached_property
+    def jacobian_pattern(self) -> Pattern:
+        return self.rule.jacobian_pattern(self.width, self.outputs.stop - self.outputs.start)
+
+    @cached_property
+    def hessian_pattern(self) -> Pattern:
+        return self.rule.hessian_pattern(self.width)
+
+    @property
+    def width(self) -> int:
+        return int(self.inputs.stop - self.inputs.start)
+
+
+class Level:
+    """a = offset + A v, then u = rule(a) batch by batch, with u stored at `place` in v."""
+
+    def __init__(self, ops: Sequence[Op], position: Array, start: int) -> None:
+        groups: dict[object, list[Op]] = {}
+        for op in ops:
+            assert op.rule is not None
+            groups.setdefault(op.rule if op.rule.batches else op, []).append(op)
+        self.batches: list[Batch] = []
+        forms = []
+        inputs = outputs = 0
+        for group in groups.values():
+            first, rule = outputs, group[0].rule
+            assert rule is not None
+            for op in group:
+                position[op.start : op.start + op.size] = np.arange(start + outputs, start + outputs + op.size)
+                outputs += op.size
+            args = [op.args[k] for k in range(len(group[0].args)) for op in group]
+            width = sum(arg.size for arg in args)
+            if rule.dense:
+                require_memory(float(width) ** 2, f"The derivatives of {quote(group[0].node)}", MAX_SPARSE_ENTRIES)
+            self.batches.append(Batch(rule, group, slice(inputs, inputs + width), slice(first, outputs)))
+            forms += args
+            inputs += width
+        self.operator = Operator(forms, position)
+        self.place = slice(start, start + outputs)
+        self.size = outputs
+
+    @cached_property
+    def jacobian_pattern(self) -> Pattern:
+        """The (output, input) pairs of the level's slopes."""
+        rows = [batch.jacobian_pattern[0] + batch.outputs.start for batch in self.batches]
+        cols = [batch.jacobian_pattern[1] + batch.inputs.start for batch in self.batches]
+        return np.concatenate(rows), np.concatenate(cols)
+
+    @cached_property
+    def hessian_pattern(self) -> Pattern:
+        """The (input, input) pairs of the level's curvatures."""
+        rows, cols = (
+            np.concatenate([batch.hessian_pattern[k] + batch.inputs.start for batch in self.batches]) for k in (0, 1)
+        )
+        return rows, cols
+
+    def evaluate(self, a: Array, u: Array) -> None:
+        for batch in self.batches:
+            part = a[batch.inputs]
+            if batch.side is not None:
+                part = np.where(part * batch.side > 0, part, np.nan)
+            u[batch.outputs] = batch.rule.value(part)
+
+    def slopes(self, a: Array, u: Array) -> Array:
+        return np.concatenate([batch.rule.slopes(a[batch.inputs], u[batch.outputs]) for batch in self.batches])
+
+    def curvatures(self, a: Array, u: Array, w: Array) -> Array:
+        return np.concatenate([b.rule.curvatures(a[b.inputs], u[b.outputs], w[b.outputs]) for b in self.batches])
+
+    def forward(self, slopes: Array, tangent: Array) -> Array:
+        """The change in the outputs for a change in the arguments."""
+        rows, cols = self.jacobian_pattern
+        return np.bincount(rows, slopes * tangent[cols], self.size)
+
+    def backward(self, slopes: Array, w: Array) -> Array:
+        """The weights on the arguments for weights on the outputs."""
+        rows, cols = self.jacobian_pattern
+        return np.bincount(cols, slopes * w[rows], self.operator.size).astype(float, copy=False)

@@ -1,0 +1,97 @@
+"""A stack of forms as one constant matrix that acts on a tape's vector of slots."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from copy import copy
+from functools import cached_property
+
+import numpy as np
+import scipy.sparse as sp
+
+from cvxcomp.arrays import NO_INDEX, NO_VALUES, Array, Matrix, dense
+from cvxcomp.inner.form import Form
+
+DENSE_UP_TO = 6000  # entries; below this a dense product beats the overhead of a sparse one
+FEW_NONZEROS = 8  # a vector this many times shorter than its length is worth gathering columns for
+
+
+class Operator:
+    """v -> offset + A v. `position` gives each of the graph's slots its place in v."""
+
+    def __init__(self, forms: Sequence[Form], position: Array) -> None:
+        starts = np.cumsum([0] + [form.size for form in forms]).tolist()
+        self.size = starts[-1]
+        self.offset = np.concatenate([NO_VALUES, *(form.offset for form in forms)])
+        self.rows = np.concatenate([NO_INDEX, *(f.rows + start for f, start in zip(forms, starts, strict=False))])
+        self.cols = position[np.concatenate([NO_INDEX, *(form.cols for form in forms)])]
+        self.vals = np.concatenate([NO_VALUES, *(form.vals for form in forms)])
+        self.blocks = [
+            (slice(start, start + form.size), matrix, position[cols])
+            for form, start in zip(forms, starts, strict=False)
+            for matrix, cols in form.blocks
+        ]
+        self.used, where = np.unique(self.cols, return_inverse=True)
+        shape = self.size, self.used.size
+        if shape[0] * shape[1] <= max(DENSE_UP_TO, 3 * self.vals.size):
+            entries = np.bincount(self.rows * shape[1] + where, self.vals, shape[0] * shape[1])
+            self.matrix: Matrix = entries.astype(float, copy=False).reshape(shape)
+        else:
+            self.matrix = sp.csr_array((self.vals, (self.rows, where)), shape)
+        self.transposed = self.matrix.T
+        self.entries = self.vals.size + sum(matrix.size for _, matrix, _ in self.blocks)
+
+    def apply(self, v: Array) -> Array:
+        """A v."""
+        result: Array = self.matrix @ v[self.used]
+        for rows, matrix, cols in self.blocks:
+            part = v[cols]
+            if FEW_NONZEROS * np.count_nonzero(part) < part.size:
+                support = np.flatnonzero(part)
+                matrix, part = matrix[:, support], part[support]
+            result[rows] += matrix @ part
+        return result
+
+    def add_adjoint(self, y: Array, out: Array) -> None:
+        """out += A' y."""
+        out[self.used] += self.transposed @ y
+        for rows, matrix, cols in self.blocks:
+            out[cols] += y[rows] @ matrix
+
+    @cached_property
+    def absolute(self) -> Operator:
+        """The operator with every coefficient replaced by its size."""
+        twin = copy(self)
+        twin.offset, twin.matrix = np.abs(self.offset), abs(self.matrix)
+        twin.transposed = twin.matrix.T
+        twin.blocks = [(rows, np.abs(matrix), cols) for rows, matrix, cols in self.blocks]
+        return twin
+
+    def triplets(self) -> tuple[Array, Array, Array]:
+        """All of A as rows, columns and values."""
+        parts = [(self.rows, self.cols, self.vals)]
+        for rows, matrix, cols in self.blocks:
+            i, j = np.nonzero(matrix)
+            parts.append((i + rows.start, cols[j], matrix[i, j]))
+        rows_, cols_, vals_ = (np.concatenate(arrays) for arrays in zip(*parts, strict=True))
+        return rows_, cols_, vals_
+
+    def columns(self, wanted: Array) -> Array:
+        """The dense columns of A for the ascending places `wanted`."""
+        result = np.zeros((self.size, wanted.size))
+        for rows, matrix, cols in [(slice(None), self.matrix, self.used), *self.blocks]:
+            _, mine, theirs = np.intersect1d(cols, wanted, assume_unique=True, return_indices=True)
+            if mine.size == wanted.size:
+                result[rows] += dense(matrix if mine.size == cols.size and (np.diff(mine) > 0).all() else matrix[:, mine])
+            elif mine.size:
+                result[rows, theirs] += dense(matrix[:, mine])
+        return result
+
+    def parts_from(self, first: int) -> list[tuple[slice, Matrix, Array]]:
+        """The pieces of A that read places from `first` on, with those places counted from `first`."""
+        parts = []
+        for rows, matrix, cols in [(slice(None), self.matrix, self.used), *self.blocks]:
+            late = cols >= first
+            if late.any():
+                parts.append((rows, matrix if late.all() else matrix[:, late], cols[late] - first))
+        return parts

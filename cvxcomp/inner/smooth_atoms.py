@@ -1,0 +1,216 @@
+"""Lowering rules for smooth nonlinear atoms."""
+
+from typing import Any
+
+import numpy as np
+
+from cvxcomp.arrays import dense
+from cvxcomp.inner import algebra, rules
+from cvxcomp.inner.affine_atoms import matrix_operand
+from cvxcomp.inner.blackbox import BlackBox
+from cvxcomp.inner.form import Degree, Form, concatenate, labels
+from cvxcomp.inner.graph import Graph
+from cvxcomp.inner.lowering import AtomRule, Lowering, refusal
+from cvxcomp.inner.matrix_rules import Determinant, Inverse, LogDeterminant
+from cvxcomp.inner.nonsmooth_atoms import generic, norm2
+
+LARGEST_SMOOTH_LOG_DET = 40  # its Hessian has the fourth power of this many entries
+
+UNARY = {
+    "exp": rules.EXP,
+    "log": rules.LOG,
+    "log1p": rules.LOG1P,
+    "entr": rules.ENTR,
+    "logistic": rules.LOGISTIC,
+    "xexp": rules.XEXP,
+    "sin": rules.SIN,
+    "cos": rules.COS,
+    "tan": rules.TAN,
+    "asin": rules.ASIN,
+    "acos": rules.ACOS,
+    "atan": rules.ATAN,
+    "sinh": rules.SINH,
+    "cosh": rules.COSH,
+    "tanh": rules.TANH,
+    "asinh": rules.ASINH,
+    "atanh": rules.ATANH,
+    "sigmoid": rules.SIGMOID,
+    "erf": rules.ERF,
+    "normcdf": rules.NORMCDF,
+}
+
+
+def real_arguments(low: Lowering, node: Any) -> list[Form]:
+    forms = low.arguments(node)
+    if any(form.is_complex for form in forms):
+        raise refusal(node, "its argument is complex", "Apply cp.real, cp.imag or cp.abs first.")
+    return forms
+
+
+def elementwise_arguments(low: Lowering, node: Any) -> list[Form]:
+    return [form.broadcast(node.shape) for form in real_arguments(low, node)]
+
+
+def elementwise(rule: rules.Rule) -> AtomRule:
+    return lambda low, node: low.graph.apply(rule, elementwise_arguments(low, node))
+
+
+def raised(graph: Graph, form: Form, p: float) -> Form:
+    """form ** p."""
+    if p == 0:
+        return Form.literal(np.ones(form.shape))
+    if p == 1:
+        return form
+    if p == 2:
+        return algebra.square(graph, form)
+    if p % 2 == 0 and p > 0 and form.origin is not None and form.origin.kind in ("abs", "norm2"):
+        return raised(graph, algebra.square(graph, form), p / 2)
+    return graph.apply(rules.power(p), [form])
+
+
+def power(low: Lowering, node: Any) -> Form:
+    (base,), p = node.args, float(low.constant(node.p))
+    plain_sum = type(base).__name__ == "quad_over_lin" and base.axis is None and low.is_literal(base.args[1])
+    if p == 0.5 and plain_sum and (divisor := low.constant(base.args[1]).item()) > 0:
+        return norm2(low.graph, low.form(base.args[0]), None) * divisor**-0.5
+    return raised(low.graph, real_arguments(low, node)[0], p)
+
+
+def variable_power(low: Lowering, node: Any) -> Form:
+    graph, (base, exponent) = low.graph, elementwise_arguments(low, node)
+    if low.varies(node.args[1]):
+        return graph.apply(rules.EXP, [graph.multiply(exponent, graph.apply(rules.LOG, [base]))])
+    exponents = np.broadcast_to(dense(low.constant(node.args[1])), node.shape).ravel(order="F")
+    members = [np.flatnonzero(exponents == p) for p in np.unique(exponents)]
+    parts = [raised(graph, base.take(index), float(exponents[index[0]])) for index in members]
+    return concatenate(parts).take(np.concatenate(members).argsort())
+
+
+def relative_entropy(low: Lowering, node: Any) -> Form:
+    graph, (x, y) = low.graph, elementwise_arguments(low, node)
+    result = -graph.apply(rules.ENTR, [x]) - graph.multiply(x, graph.apply(rules.LOG, [y]))
+    return result - x + y if type(node).__name__ == "kl_div" else result
+
+
+def quad_over_lin(low: Lowering, node: Any) -> Form:
+    graph, (x, y) = low.graph, low.arguments(node)
+    squares = algebra.reduce_sum(algebra.squared_modulus(graph, x), node.axis)
+    y = y.reshaped(())
+    return graph.multiply(squares, raised(graph, y, -1.0)) if low.varies(node.args[1]) else algebra.divide(graph, squares, y)
+
+
+def quad_form(low: Lowering, node: Any) -> Form:
+    graph, x = low.graph, low.form(node.args[0])
+    x, P = x.reshaped((x.size,)), matrix_operand(low, node.args[1])
+
+    def expansion() -> Form:
+        Px = algebra.matmul(graph, low.form(node.args[1]), x) if P is None else algebra.left_multiply(P, x)
+        Px = Px.reshaped(x.shape)
+        value = graph.multiply(x.real, Px.real)
+        return (value + graph.multiply(x.imag, Px.imag) if x.is_complex else value).sum()
+
+    if P is None or x.is_complex or np.iscomplexobj(P) or x.size == 0:
+        return expansion()
+    return graph.apply(None, [x], (), kind="quadratic", detail=P, expansion=expansion)
+
+
+def log_sum_exp(low: Lowering, node: Any) -> Form:
+    graph = low.graph
+    x, width = algebra.by_group(real_arguments(low, node)[0], node.axis)
+    top = graph.frozen(lambda a: a.reshape(-1, width).max(axis=1), x, (x.size // width,))  # against overflow
+    sums = algebra.group_sums(graph.apply(rules.EXP, [x - algebra.repeat(top, width)]), width)
+    return top + graph.apply(rules.LOG, [sums])
+
+
+def prod(low: Lowering, node: Any) -> Form:
+    x, width = algebra.by_group(low.form(node.args[0]), node.axis)
+    while width > 1:
+        index, half = np.arange(x.size).reshape(-1, width), width // 2
+        pairs = low.graph.multiply(x.take(index[:, :half].ravel()), x.take(index[:, half : 2 * half].ravel()))
+        order = np.hstack([np.arange(pairs.size).reshape(-1, half), pairs.size + index[:, 2 * half :]])
+        x, width = concatenate([pairs, x]).take(order.ravel()), width - half
+    return x
+
+
+def geo_mean(low: Lowering, node: Any) -> Form:
+    graph = low.graph
+    x, width = algebra.by_group(real_arguments(low, node)[0], node.axis)
+    weights, count = np.array([float(w) for w in node.w]), x.size // width
+    logs = graph.apply(rules.LOG, [x.take(np.flatnonzero(np.tile(node._keep, count)))])
+    return graph.apply(rules.EXP, [algebra.group_sums(logs * np.tile(weights, count), weights.size)])
+
+
+def log_det(low: Lowering, node: Any) -> Form:
+    X = low.form(node.args[0])
+    matrix = algebra.symmetric_part(algebra.real_matrix(X))
+
+    def value() -> Form:
+        return low.graph.apply(LogDeterminant(), [matrix], ()) * (0.5 if X.is_complex else 1.0)
+
+    if matrix.shape[0] <= LARGEST_SMOOTH_LOG_DET or X.is_complex:
+        return value()
+    return -generic(low, node, [matrix], lambda: -value(), sign=-1)
+
+
+def inverse(graph: Graph, X: Form, definite: bool = False) -> Form:
+    return graph.apply(Inverse(definite), [X])
+
+
+def trace_of_inverse(low: Lowering, node: Any) -> Form:
+    Y = inverse(low.graph, algebra.symmetric_part(real_arguments(low, node)[0]), definite=True)
+    return Y.take(labels(Y.shape).diagonal()).sum()
+
+
+def matrix_frac(low: Lowering, node: Any) -> Form:
+    graph, (X, P) = low.graph, real_arguments(low, node)
+    solved = algebra.matmul(graph, inverse(graph, P, definite=True), X)
+    return graph.multiply(X, solved.reshaped(X.shape)).sum()
+
+
+def eye_minus_inv(low: Lowering, node: Any) -> Form:
+    return inverse(low.graph, algebra.identity(node.shape[0]) - real_arguments(low, node)[0])
+
+
+def gmatmul(low: Lowering, node: Any) -> Form:
+    logs = low.graph.apply(rules.LOG, real_arguments(low, node))
+    return low.graph.apply(rules.EXP, [algebra.matmul(low.graph, low.form(node.A), logs)])
+
+
+def perspective(low: Lowering, node: Any) -> Form:
+    graph, (s, *xs) = low.graph, real_arguments(low, node)
+    s = s.reshaped(())
+    shrink = raised(graph, s, -1.0)
+    variables = {id(v): graph.multiply(x, shrink) for v, x in zip(node.args[1:], xs, strict=True)}
+    return graph.multiply(s, Lowering(graph, low.table, variables).form(node.f).reshaped(()))
+
+
+def call(low: Lowering, node: Any) -> Form:
+    forms = real_arguments(low, node)
+    varying = np.concatenate([np.full(form.size, form.degree >= Degree.AFFINE) for form in forms])
+    near = np.random.default_rng(0).uniform(0.5, 1.0, varying.size)
+    rule = BlackBox(node.function, [form.shape for form in forms], node.shape, varying, near)
+    return low.graph.apply(rule, forms, node.shape)
+
+
+RULES: dict[str, AtomRule] = {name: elementwise(rule) for name, rule in UNARY.items()} | {
+    "atan2": elementwise(rules.ANGLE),
+    "Power": power,
+    "VariablePower": variable_power,
+    "rel_entr": relative_entropy,
+    "kl_div": relative_entropy,
+    "quad_over_lin": quad_over_lin,
+    "QuadForm": quad_form,
+    "log_sum_exp": log_sum_exp,
+    "Prod": prod,
+    "cumprod": lambda low, node: algebra.scan(low.form(node.args[0]), node.axis, low.graph.multiply),
+    "GeoMean": geo_mean,
+    "log_det": log_det,
+    "inv": lambda low, node: inverse(low.graph, real_arguments(low, node)[0]),
+    "det": lambda low, node: low.graph.apply(Determinant(), real_arguments(low, node), ()),
+    "tr_inv": trace_of_inverse,
+    "MatrixFrac": matrix_frac,
+    "eye_minus_inv": eye_minus_inv,
+    "gmatmul": gmatmul,
+    "perspective": perspective,
+    "Call": call,
+}

@@ -1,0 +1,32 @@
+"""The table of lowering rules, and of the atoms that are refused."""
+
+from typing import Any
+
+from cvxcomp.inner import affine_atoms, nonsmooth_atoms, smooth_atoms
+from cvxcomp.inner.form import Form
+from cvxcomp.inner.lowering import AtomRule, Lowering, refusal
+
+JUMPS = "it jumps, so no derivative shows the way", "Use a smooth stand-in, or a mixed-integer solver."
+
+REFUSED = dict.fromkeys(["ceil", "floor", "sign", "length", "LogicExpression"], JUMPS) | {
+    "gen_lambda_max": ("it has no convex model", "Minimise a variable t subject to A << t * B."),
+    "pf_eigenvalue": ("it has no convex model", "Minimise t subject to X @ v <= t * v, v >= 0, sum(v) == 1."),
+    "SuppFuncAtom": ("its value is itself a minimisation", "Write out the dual of the set's constraints."),
+    "PartialProblem": ("its value is itself a minimisation", "Add its variables and constraints to the problem."),
+    "indicator": ("it is a constraint in disguise", "Move its constraints into the problem's constraints."),
+}
+
+
+def _refuse(cause: str, advice: str) -> AtomRule:
+    def rule(low: Lowering, node: Any) -> Form:
+        raise refusal(node, cause, advice)
+
+    return rule
+
+
+TABLE: dict[str, AtomRule] = (
+    affine_atoms.RULES
+    | smooth_atoms.RULES
+    | nonsmooth_atoms.RULES
+    | {name: _refuse(*why) for name, why in REFUSED.items()}
+)

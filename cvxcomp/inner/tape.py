@@ -1,0 +1,221 @@
+"""The part of a graph that some outputs need, arranged in levels for evaluation."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from contextlib import suppress
+from functools import cached_property
+
+import numpy as np
+
+from cvxcomp.arrays import Array, Matrix, dense
+from cvxcomp.inner.dense_chain import DenseChain
+from cvxcomp.inner.form import Form
+from cvxcomp.inner.graph import Graph, Op
+from cvxcomp.inner.hessian import Hessian
+from cvxcomp.inner.level import Batch, Level
+from cvxcomp.inner.operator import Operator
+from cvxcomp.inner.rules import Unary
+from cvxcomp.inner.sparse_chain import SparseChain, TooDense
+
+# Below these sizes, SciPy's overhead on sparse matrices exceeds the cost of the zeros.
+DENSE_VARIABLES, DENSE_ENTRIES, FEW_VARIABLES = 160, 400_000, 12
+SPARSE_SLOWDOWN = 12  # the cost of an entry in a sparse product, in dense entries
+
+
+class Tape:
+    """Evaluates the stacked `outputs`. Its vector v holds x, then the parameters, then each level's results."""
+
+    def __init__(self, graph: Graph, outputs: Sequence[Form]) -> None:
+        self.ops = list(graph.needed(outputs, expand=True))
+        depth: dict[int, int] = {}
+        layers: list[list[Op]] = []
+        for op in self.ops:
+            depth[op.number] = k = 1 + max((depth[p.number] for p in op.parents), default=0) if op.args else 0
+            if k > len(layers):
+                layers.append([])
+            if k:
+                layers[k - 1].append(op)
+        self.parameters = [op for op in self.ops if not op.args and not op.is_variable]
+        self.position = np.full(graph.size, -1)
+        self.n = sum(op.size for op in graph.variables)
+        self.size = 0
+        for op in [*graph.variables, *self.parameters]:
+            self.position[op.start : op.start + op.size] = np.arange(self.size, self.size + op.size)
+            self.size += op.size
+        self.first = self.size
+        self.levels = []
+        for layer in layers:
+            self.levels.append(Level(layer, self.position, self.size))
+            self.size = self.levels[-1].place.stop
+        self.output = Operator(outputs, self.position)
+        self.inputs = np.zeros(self.size)
+        self.refresh()
+
+    def refresh(self) -> None:
+        """Read the Parameters, and forget what an earlier solve left behind."""
+        for op in self.parameters:
+            value = dense(op.node.value).ravel(order="F")
+            self.inputs[self.place(op)] = value if value.size == op.size else np.append(value.real, value.imag)
+        for _, batch in self.batches():
+            batch.rule.forget()
+            batch.side = None
+
+    def place(self, op: Op) -> slice:
+        """Where an operation's outputs stand in v."""
+        first = int(self.position[op.start]) if op.size else 0
+        return slice(first, first + op.size)
+
+    def batches(self) -> Iterator[tuple[int, Batch]]:
+        return ((k, batch) for k, level in enumerate(self.levels) for batch in level.batches)
+
+    def keep_sides(self, x: Array | None) -> None:
+        """Confine each negative power to the side of its pole that x is on; without x, the positive side."""
+        poles = [(k, batch) for k, batch in self.batches() if isinstance(batch.rule, Unary) and batch.rule.pole]
+        trace = self.at(x) if poles and x is not None else None
+        for k, batch in poles:
+            batch.side = np.where(trace.arguments[k][batch.inputs] < 0, -1, 1) if trace else np.ones(batch.width)
+
+    @property
+    def has_negative_side(self) -> bool:
+        return any(batch.side is not None and (batch.side < 0).any() for _, batch in self.batches())
+
+    def at(self, x: Array) -> Trace:
+        return Trace(self, x)
+
+    @cached_property
+    def exact_hessian(self) -> bool:
+        return all(batch.rule.exact_hessian for _, batch in self.batches())
+
+    @cached_property
+    def has_dense_data(self) -> bool:
+        return any(operator.blocks for operator in [*(level.operator for level in self.levels), self.output])
+
+    @cached_property
+    def chain(self) -> DenseChain | SparseChain:
+        """Dense or sparse, whichever is less work."""
+        operators = [*(level.operator for level in self.levels), self.output]
+        entries = float(self.n) * sum(operator.size for operator in operators)
+        small = self.n <= FEW_VARIABLES or (self.n <= DENSE_VARIABLES and entries <= DENSE_ENTRIES)
+        budget = max(entries, self.n**2 / 4) / SPARSE_SLOWDOWN
+        if not small and sum(operator.entries for operator in operators) < budget:
+            with suppress(TooDense):
+                return SparseChain(self.levels, self.output, self.n, self.size, budget)
+        return self.restricted(np.arange(self.n))
+
+    def restricted(self, columns: Array) -> DenseChain:
+        """The chain rule for the ascending entries `columns` of x alone."""
+        return DenseChain(self.levels, self.output, self.first, columns)
+
+
+class Trace:
+    """A tape evaluated at one point. Derivatives are computed when they are first asked for."""
+
+    def __init__(self, tape: Tape, x: Array) -> None:
+        self.tape = tape
+        self.v = v = tape.inputs.copy()
+        v[: tape.n] = x
+        self.arguments = []
+        for level in tape.levels:
+            self.arguments.append(level.operator.apply(v) + level.operator.offset)
+            level.evaluate(self.arguments[-1], v[level.place])
+        self.value: Array = tape.output.apply(v) + tape.output.offset
+        self.finite = bool(np.isfinite(v).all() and np.isfinite(self.value).all())
+
+    @cached_property
+    def slopes(self) -> list[Array]:
+        return [level.slopes(a, self.v[level.place]) for level, a in zip(self.tape.levels, self.arguments, strict=True)]
+
+    @cached_property
+    def differentiable(self) -> bool:
+        return self.finite and all(np.isfinite(d).all() for d in self.slopes)
+
+    @cached_property
+    def _derivatives(self) -> tuple[Matrix, list[Array]]:
+        return self.tape.chain.differentiate(self.slopes)
+
+    @property
+    def jacobian(self) -> Matrix:
+        return self._derivatives[0]
+
+    def hessian(self, y: Array) -> Hessian:
+        """The Hessian of y . value."""
+        return self.tape.chain.hessian(self._derivatives[1], self.curvatures(self.adjoints(y)))
+
+    def curvatures(self, adjoints: Array) -> list[Array]:
+        """Each level's own weighted second derivatives."""
+        pairs = zip(self.tape.levels, self.arguments, strict=True)
+        return [level.curvatures(a, self.v[level.place], adjoints[level.place]) for level, a in pairs]
+
+    def adjoints(self, y: Array, absolute: bool = False, extra: Sequence[Array] = ()) -> Array:
+        """The derivative of y . value by each place of v. `absolute` lets no two terms cancel."""
+        tape = self.tape
+        adjoints = np.zeros(tape.size)
+        (tape.output.absolute if absolute else tape.output).add_adjoint(y, adjoints)
+        for k in reversed(range(len(tape.levels))):
+            level = tape.levels[k]
+            w = level.backward(np.abs(self.slopes[k]) if absolute else self.slopes[k], adjoints[level.place])
+            (level.operator.absolute if absolute else level.operator).add_adjoint(w + extra[k] if extra else w, adjoints)
+        return adjoints
+
+    def pull(self, y: Array, absolute: bool = False) -> Array:
+        """J' y, without forming J."""
+        return self.adjoints(y, absolute)[: self.tape.n]
+
+    def push(self, d: Array, absolute: bool = False) -> Array:
+        """J d, without forming J."""
+        output = self.tape.output
+        return (output.absolute if absolute else output).apply(self._tangents(d, absolute)[0])
+
+    def hessian_products(self, y: Array, directions: Sequence[Array]) -> list[Array]:
+        """The Hessian of y . value times each direction, without forming it."""
+        curvatures, products = self.curvatures(self.adjoints(y)), []
+        for d in directions:
+            extra = []
+            for level, h, tangent in zip(self.tape.levels, curvatures, self._tangents(d, False)[1], strict=True):
+                rows, cols = level.hessian_pattern
+                extra.append(np.bincount(rows, h * tangent[cols], tangent.size))
+            products.append(self.adjoints(np.zeros(y.size), extra=extra)[: self.tape.n])
+        return products
+
+    @cached_property
+    def magnitude(self) -> Array:
+        """The sum of the sizes of the terms that make up each output."""
+        output = self.tape.output.absolute
+        return np.asarray(output.apply(np.abs(self.v)) + output.offset)
+
+    def argument(self, op: Op) -> Array:
+        """The value of an operation's first argument."""
+        operator = Operator(op.args[:1], self.tape.position)
+        return np.asarray(operator.apply(self.v) + operator.offset)
+
+    def edges(self) -> Iterator[tuple[slice, Array]]:
+        """Places of v, and which way each moves off the edge of its domain: zero if it is not on one."""
+        for k, batch in self.tape.batches():
+            if isinstance(batch.rule, Unary) and batch.rule.steep:
+                start = self.tape.levels[k].place.start
+                place = slice(start + batch.outputs.start, start + batch.outputs.stop)
+                a = self.arguments[k][batch.inputs]
+                inward = 1.0 * (a == batch.rule.domain[0]) - (a == batch.rule.domain[1])
+                yield place, inward * (batch.rule.trend.value or 1)
+
+    def culprit(self) -> Op | None:
+        """The first operation whose value, or else whose slope, is not finite."""
+        for k, batch in self.tape.batches():
+            a = self.arguments[k][batch.inputs]
+            u = self.v[self.tape.levels[k].place][batch.outputs]
+            bad = ~np.isfinite(u)
+            if self.finite:
+                bad[batch.jacobian_pattern[0][~np.isfinite(batch.rule.slopes(a, u))]] = True
+            if bad.any():
+                ends = np.cumsum([op.size for op in batch.ops])
+                return batch.ops[int(np.searchsorted(ends, bad.argmax(), side="right"))]
+        return None
+
+    def _tangents(self, d: Array, absolute: bool) -> tuple[Array, list[Array]]:
+        tangent, arguments = np.zeros(self.tape.size), []
+        tangent[: self.tape.n] = d
+        for level, slopes in zip(self.tape.levels, self.slopes, strict=True):
+            arguments.append((level.operator.absolute if absolute else level.operator).apply(tangent))
+            tangent[level.place] = level.forward(np.abs(slopes) if absolute else slopes, arguments[-1])
+        return tangent, arguments

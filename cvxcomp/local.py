@@ -1,0 +1,139 @@
+"""One local solve from one start: choose the parts, run the loop, and split again if that helps."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+
+from cvxcomp.algorithm import presets
+from cvxcomp.algorithm.history import Journal, LimitReached
+from cvxcomp.algorithm.loop import run
+from cvxcomp.algorithm.method import Method
+from cvxcomp.algorithm.newton import Newton
+from cvxcomp.algorithm.state import State
+from cvxcomp.algorithm.verdicts import Verdict
+from cvxcomp.arrays import Array, largest
+from cvxcomp.cache import Memory, Prepared, Splits
+from cvxcomp.convex import convex_solve
+from cvxcomp.model.composite import Composite
+from cvxcomp.model.convexity import convex_as_written
+from cvxcomp.model.domains import with_closed_domain
+from cvxcomp.model.scaling import Scale
+from cvxcomp.model.split import Choices
+from cvxcomp.model.start import seeded_start
+from cvxcomp.options import Options
+from cvxcomp.repair import defined_start
+from cvxcomp.report.log import Log
+from cvxcomp.result import Outcome, Result
+from cvxcomp.subproblem.choice import PMM, PROX, Choice, choose
+from cvxcomp.subproblem.solver import Solver
+
+RESPLITS = 6
+INTERRUPTED = "The run was interrupted; solve again to continue."
+
+
+def choices_for(options: Options) -> Choices:
+    return Choices(keep_convex=options.keep_convex or options.algorithm == "accelerated")
+
+
+def choose_backend(model: Composite, options: Options) -> Choice:
+    if options.algorithm == "pmm":
+        return replace(choose(model, PMM, False, True), why="the algorithm is its own solver")
+    # Under a named algorithm, a prox step in place of an exact least-squares term would be another method.
+    linearised = not model.h.scalar.q.any()
+    first_order = options.algorithm == "auto" or (options.algorithm in ("prox-linear", "gauss-newton") and linearised)
+    return choose(model, options.solver, first_order, options.algorithm != "trust-region")
+
+
+def prepare(splits: Splits, prepared: Prepared, given: Array, options: Options, journal: Journal) -> tuple[State, Method, bool]:
+    """The state and the method at the start, and whether they continue an earlier solve."""
+    model, memory, rng = prepared.model, prepared.memory, np.random.default_rng(options.seed)
+    x = seeded_start(model, given, rng)
+    model.tape.keep_sides(None if np.isnan(given).any() else model.padded(x))
+    if not model.h.catalogued and choices_for(options).keep_convex:  # only the tape knows the domains
+        x = defined_start(splits.get(Choices()).model, x, rng).x
+    point = defined_start(model, x, rng)
+    scaled = options.scale and options.algorithm != "accelerated"  # its constants are Euclidean
+    if memory and not (options.warm_start and memory.scale.enabled == scaled and np.array_equal(memory.x, given)):
+        memory = None
+    solver = Solver(choose_backend(model, options), options.solver_opts, prepared.workspace)
+    state = State(model, point, options, solver, journal, memory.scale if memory else Scale(model, point, scaled))
+    preset = presets.PRESETS[options.algorithm]
+    preset = presets.auto_with_prox if preset is presets.auto and solver.backend == PROX else preset
+    method = preset(model, options, state.scale.typical_mu)
+    if memory:
+        state.y, state.nu = memory.y, memory.nu
+    if isinstance(method, Newton):
+        if memory:
+            method.resume()
+        elif not state.convex and model.h.convex and not model.kinks.linearised:
+            if convex_as_written(splits.objective, splits.constraints) and not model.tape.has_negative_side:
+                state.convex = True
+                method.shortcut = None if options.keep_convex else partial(convex_solve, splits)
+    return state, method, memory is not None
+
+
+def solve_from(splits: Splits, given: Array, options: Options, prepared: Prepared) -> Outcome:
+    """Solve from an x that has NaN where the user gave no start."""
+    log = Log() if options.verbose else None
+    journal, choices, subproblems = Journal(options, log, options.callback), choices_for(options), 0
+    for _ in range(RESPLITS):
+        state, method, warm = prepare(splits, prepared, given, options, journal)
+        prepared.memory = None
+        if log:
+            log.begin(state.model, options.algorithm, state.solver.choice)
+        try:
+            verdict = run(state, method, warm)
+        except (LimitReached, KeyboardInterrupt) as limit:
+            verdict = Verdict("user_limit", str(limit) if isinstance(limit, LimitReached) else INTERRUPTED)
+            if state.best is not state.point:
+                state.jump(state.best, state.y)
+        subproblems += state.solver.count
+        given = state.point.x[: state.model.layout.size]
+        if not verdict.stalled or (refined := _refined(state, choices)) is None:
+            break
+        choices, prepared = refined, splits.get(refined)
+    if verdict.status == "optimal":
+        prepared.memory = Memory(given, state.certificate.y, state.nu, state.scale)
+    outcome = _outcome(state, verdict, subproblems)
+    if log:
+        log.end(outcome.result)
+    return outcome
+
+
+def _refined(state: State, choices: Choices) -> Choices | None:
+    """Another split for a run that is stuck on a kink that pulls it in, or on the edge of a domain."""
+    model, adjoints = state.model, state.point.trace.adjoints(state.y)
+    pulling = {op.number: adjoints[model.tape.place(op)] > 0 for op in model.kinks.undecided}
+    pulling = {number: entries for number, entries in pulling.items() if entries.any()}
+    same = pulling.keys() == choices.exact_kinks.keys() and all(
+        np.array_equal(entries, choices.exact_kinks[number]) for number, entries in pulling.items()
+    )
+    if not same:
+        return replace(choices, exact_kinks=pulling)
+    return replace(choices, domains=True) if not choices.domains and with_closed_domain(model.tape.ops) else None
+
+
+def _outcome(state: State, verdict: Verdict, subproblems: int) -> Outcome:
+    model, point, certificate, size = state.model, state.point, state.certificate, state.model.layout.size
+    value = {"infeasible": np.inf, "unbounded": -np.inf}.get(verdict.status, point.objective)
+    result = Result(
+        status=verdict.status,
+        reason=verdict.reason,
+        value=model.sign * value + 0.0,
+        point={placement.variable: placement.read(point.x) for placement in model.layout},
+        iterations=state.journal.iterations,
+        subproblems=subproblems,
+        stationarity=certificate.stationarity,
+        violation=largest(point.violations),
+        penalty=state.penalty if model.penalised.any() else None,
+        manifold=state.manifold,
+        history=state.journal.rows,
+        algorithm=state.settings.algorithm,
+        solver=state.solver.backend,
+        time=state.journal.elapsed,
+    )
+    duals = [(term.source, term.dual(certificate.y[term.rows])) for term in model.terms if term.dual]
+    return Outcome(result, point.x[:size], state.scale.unit[:size], duals, state.feasible)

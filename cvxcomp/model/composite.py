@@ -1,0 +1,157 @@
+"""A model as the algorithms see it: minimise h(c(x)) over a vector x."""
+
+from __future__ import annotations
+
+from bisect import bisect_right
+from collections.abc import Hashable, Sequence
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from cvxcomp.arrays import Array, largest
+from cvxcomp.inner.form import Degree
+from cvxcomp.inner.graph import Graph
+from cvxcomp.inner.lowering import check_parameter
+from cvxcomp.inner.tape import Tape
+from cvxcomp.model.layout import Layout
+from cvxcomp.model.lifting import Kinks
+from cvxcomp.model.point import Point
+from cvxcomp.model.terms import Role, Term
+from cvxcomp.outer.base import Outer
+from cvxcomp.outer.sum import Sum
+
+
+class Composite:
+    """The terms of a split, with those of one family joined so that each costs one NumPy call.
+
+    In `h` a constraint has the weight one, so its values are violations. The masks `objective`,
+    `penalised` and `exact` say what each row of c belongs to.
+    """
+
+    def __init__(
+        self, graph: Graph, layout: Layout, terms: list[Term], sign: int, kinks: Kinks, parameters: Sequence[Any]
+    ) -> None:
+        self.graph, self.layout, self.terms, self.kinks = graph, layout, terms, kinks
+        self.sign, self.parameters = sign, parameters
+        families: dict[Hashable, list[Term]] = {}
+        outers = {term: term.outer() for term in terms}
+        for term, outer in outers.items():
+            families.setdefault(term if outer.family is None else outer.family, []).append(term)
+        self._families = list(families.values())
+        ordered = [term for family in self._families for term in family]
+        sizes = [term.form.size for term in ordered]
+        self.m = 0
+        for term in ordered:
+            term.rows = slice(self.m, self.m + term.form.size)
+            self.m = term.rows.stop
+        self.objective, self.penalised, self.exact = (np.repeat([t.role is r for t in ordered], sizes) for r in Role)
+        self.linear = np.repeat([term.affine for term in ordered], sizes)
+        self.tape = Tape(graph, [term.form for term in ordered])
+        self.n = self.tape.n
+        self.affine = bool(self.linear.all())
+        self._weighted = [term for term in ordered if term.weight is not None]
+        weights = [term.weight for term in self._weighted if term.weight is not None]
+        self._weights = Tape(graph, weights) if any(w.degree > Degree.LITERAL for w in weights) else None
+        self._lifted = Tape(graph, kinks.values) if kinks.values else None
+        self.h = self._assemble(outers)
+
+    def refresh(self) -> bool:
+        """Read the Parameters again. False means that they have outgrown this split."""
+        for parameter in self.parameters:
+            check_parameter(parameter)
+        if not all(holds() for holds in self.graph.assumptions):
+            return False
+        for tape in (self.tape, self._weights, self._lifted):
+            if tape is not None:
+                tape.refresh()
+        if self.parameters:
+            self.h = self._assemble({term: term.outer() for term in self.terms})
+            for name in ("roots", "bounds"):
+                self.__dict__.pop(name, None)
+        return True
+
+    def at(self, x: Array) -> Point:
+        """The point x, or the nearest one within the bounds, with each lifted variable at its kink's value."""
+        x = np.minimum(np.maximum(x, self.bounds.lower), self.bounds.upper)
+        for _ in self.kinks.values:  # a kink can read another's variable
+            assert self._lifted is not None
+            settled = self._lifted.at(x).value
+            if np.array_equal(settled, x[self.layout.size :], equal_nan=True):
+                break
+            x = np.concatenate([x[: self.layout.size], settled])
+        return Point(x, self.tape.at(x), self.h, self.objective)
+
+    def part_of(self, term: Term) -> Outer:
+        """The part of h into which a term was joined."""
+        return self.h.parts[bisect_right(self.h.slices, term.rows.start, key=lambda rows: rows.start) - 1]
+
+    @cached_property
+    def multiplicity(self) -> Array:
+        """How many entries of a variable each entry of x stands for: the weights of the Frobenius norm."""
+        counts = np.zeros(self.n)
+        for placement in self.layout:
+            counts[placement.span] = np.bincount(placement.cols - placement.span.start)
+        return counts
+
+    def padded(self, x: Array) -> Array:
+        """The user's part of an x from any split of the problem, with room for the lifted variables."""
+        return np.concatenate([x[: self.layout.size], np.zeros(self.n - self.layout.size)])
+
+    @cached_property
+    def smooth(self) -> Array:
+        """The rows on which h has no kink."""
+        return self.h.padded(self.h.scalar.smooth) & self.objective
+
+    @cached_property
+    def plain(self) -> tuple[Array, Array, Array]:
+        """The rows that are a multiple of one entry of x plus a constant: rows, entries and multiples."""
+        output, n = self.tape.output, self.n
+        varying = output.cols < n
+        counts = np.bincount(output.rows, np.where(varying, 1, 2 * (output.cols >= self.tape.first)), self.m)
+        for rows, _, _ in output.blocks:
+            counts[rows] = 2
+        keep = varying & (counts[output.rows] == 1) & (output.vals != 0)
+        return output.rows[keep], output.cols[keep], output.vals[keep]
+
+    @cached_property
+    def roots(self) -> Array:
+        """For each plain row, the value of its entry of x at which it is zero."""
+        rows, _, multiples = self.plain
+        constants = self.tape.output.apply(self.tape.inputs) + self.tape.output.offset
+        return np.asarray(0.0 - constants[rows] / multiples)
+
+    @cached_property
+    def bounds(self) -> Bounds:
+        rows, entries, multiples = self.plain
+        roots, bounds = self.roots, Bounds(self.n)
+        first = self.h.scalar
+        scalar = (rows < first.size) & self.exact[rows] & (entries < self.layout.size)
+        rows, entries, multiples, roots = rows[scalar], entries[scalar], multiples[scalar], roots[scalar]
+        equality = first.shape[0][rows] < 0
+        below, above = equality | (multiples < 0), equality | (multiples > 0)
+        np.maximum.at(bounds.lower, entries[below], roots[below])
+        np.minimum.at(bounds.upper, entries[above], roots[above])
+        if largest(np.maximum(bounds.lower - bounds.upper, 0.0)):
+            return Bounds(self.n)  # X is empty, and finding the least violation needs room to move
+        return bounds
+
+    def _assemble(self, outers: dict[Term, Any]) -> Sum:
+        parts = []
+        for family in self._families:
+            members = [outers[term] for term in family]
+            parts.append(members[0] if len(members) == 1 else type(members[0]).join(members))
+        weights, used = np.ones(self.m), 0
+        values = self._weights.at(np.zeros(self.n)).value if self._weights else None
+        for term in self._weighted:
+            assert term.weight is not None
+            weights[term.rows] = term.weight.offset if values is None else values[used : used + term.form.size]
+            used += term.form.size
+        return Sum(parts).rescaled(weights, np.ones(self.m))
+
+
+class Bounds:
+    """The part of X that is a box."""
+
+    def __init__(self, n: int) -> None:
+        self.lower, self.upper = np.full(n, -np.inf), np.full(n, np.inf)

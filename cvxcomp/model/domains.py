@@ -1,0 +1,32 @@
+"""The domains of the atoms in c, as constraints."""
+
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from cvxcomp.inner import algebra
+from cvxcomp.inner.form import Degree, Form
+from cvxcomp.inner.graph import Op
+from cvxcomp.inner.matrix_rules import MatrixRule
+from cvxcomp.inner.rules import Unary
+from cvxcomp.model.catalogue import semidefinite_term
+from cvxcomp.model.constraints import nonpositive_term
+from cvxcomp.model.terms import Term
+
+
+def domain_terms(op: Op, margin: float, poles: bool = False) -> Iterator[Term]:
+    """Constraints that keep an operation's argument `margin` inside its domain."""
+    if isinstance(op.rule, MatrixRule) and op.rule.definite:
+        X = algebra.symmetric_part(op.args[0])
+        yield semidefinite_term(op.node, algebra.identity(X.shape[0]) * margin - X)
+    elif isinstance(op.rule, Unary):
+        lower, upper = (0.0, np.inf) if poles and op.rule.pole else op.rule.domain
+        sides: list[Form] = [-op.args[0] + lower] if np.isfinite(lower) else []
+        sides += [op.args[0] - upper] if np.isfinite(upper) else []
+        for side in sides:
+            yield nonpositive_term(op.node, side + margin)
+
+
+def with_closed_domain(ops: Sequence[Op]) -> list[Op]:
+    """The operations whose domain has an edge that a solution can lie on, and that X can express."""
+    return [op for op in ops if isinstance(op.rule, Unary) and op.rule.closed and op.args[0].degree == Degree.AFFINE]

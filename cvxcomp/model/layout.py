@@ -1,0 +1,130 @@
+"""Where each variable's free real numbers stand in x."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from cvxcomp.arrays import Array, accumulate, dense
+from cvxcomp.errors import ModelError
+from cvxcomp.inner.form import Degree, Form, labels
+
+
+@dataclass(frozen=True, eq=False)
+class Placement:
+    """A variable's entry rows[k] gains vals[k] * x[cols[k]]. Its numbers in x are `span`."""
+
+    variable: Any
+    span: slice
+    rows: Array
+    cols: Array
+    vals: Array
+
+    @property
+    def form(self) -> Form:
+        return Form(self.variable.shape, np.zeros(self.variable.size), self.rows, self.cols, self.vals, Degree.AFFINE)
+
+    def read(self, x: Array) -> Array:
+        entries = accumulate(self.rows, self.vals * x[self.cols], self.variable.size)
+        return entries.reshape(self.variable.shape, order="F")
+
+    def coordinates(self, value: Any) -> Array:
+        """The numbers in x that come nearest to a value."""
+        entries = np.broadcast_to(dense(value), self.variable.shape).ravel(order="F")[self.rows]
+        cols, size = self.cols - self.span.start, self.span.stop - self.span.start
+        return accumulate(cols, (self.vals.conj() * entries).real, size) / np.bincount(cols, minlength=size)
+
+
+class Layout:
+    """The user's variables, one after another. Structural zeros and mirrored entries take no room."""
+
+    def __init__(self, variables: Sequence[Any]) -> None:
+        self.placements: list[Placement] = []
+        self.size = 0
+        for variable in variables:
+            rows, cols, vals = _structure(variable)
+            span = slice(self.size, self.size + int(cols.max(initial=-1)) + 1)
+            self.placements.append(Placement(variable, span, rows, cols + self.size, vals))
+            self.size = span.stop
+
+    def __iter__(self) -> Iterator[Placement]:
+        return iter(self.placements)
+
+
+class Values(Mapping[Any, Array]):
+    """A point as a mapping from each variable to its value."""
+
+    def __init__(self, layout: Layout, x: Array) -> None:
+        self._layout, self._x = layout, x
+
+    def __getitem__(self, variable: Any) -> Array:
+        for placement in self._layout:
+            if placement.variable is variable:
+                return placement.read(self._x)
+        raise KeyError(variable)
+
+    def __iter__(self) -> Iterator[Any]:
+        return (placement.variable for placement in self._layout)
+
+    def __len__(self) -> int:
+        return len(self._layout.placements)
+
+    def __repr__(self) -> str:
+        return "{" + ", ".join(f"{p.variable.name()}: {p.read(self._x)}" for p in self._layout) + "}"
+
+    def __deepcopy__(self, memo: Any) -> Values:
+        return self
+
+
+def current_value(leaf: Any) -> Any:
+    """A variable's value or None, without the warning that CVXPY gives for sparse ones."""
+    return leaf.value if leaf.sparse_idx is None else leaf.value_sparse
+
+
+def nodes(*roots: Any) -> Iterator[Any]:
+    """Each distinct node under some roots, in order of appearance."""
+    seen, stack = set(), list(reversed(roots))
+    while stack:
+        node = stack.pop()
+        if id(node) not in seen:
+            seen.add(id(node))
+            yield node
+            stack += reversed(getattr(node, "args", ()))
+
+
+def _structure(variable: Any) -> tuple[Array, Array, Array]:
+    has, index = variable.attributes, labels(variable.shape)
+    if has["boolean"] or has["integer"]:
+        raise ModelError(
+            f"The variable {variable.name()} is {'boolean' if has['boolean'] else 'integer'}, and cvxcomp "
+            "solves continuous problems only. Relax it to an interval, or use a mixed-integer solver."
+        )
+    mirror = None
+    if variable.sparse_idx is not None:
+        free = index[tuple(variable.sparse_idx)]
+    elif has["diag"]:
+        free = index.diagonal()
+    elif has["symmetric"] or has["PSD"] or has["NSD"] or has["hermitian"]:
+        i, j = np.triu_indices(variable.shape[-1])
+        free, mirror = index[..., i, j].ravel(), index[..., j, i].ravel()
+    else:
+        free = np.arange(variable.size)
+    rows, cols, vals, count = [], [], [], 0
+    for unit in [1j] if has["imag"] else [1.0, 1j] if variable.is_complex() else [1.0]:
+        apart = np.zeros(free.size, bool) if mirror is None else free != mirror
+        keep = apart if mirror is not None and unit == 1j else np.ones(free.size, bool)
+        number = count + keep.cumsum() - 1
+        rows += [free[keep], (free if mirror is None else mirror)[apart]]
+        cols += [number[keep], number[apart]]
+        vals += [np.full(keep.sum(), unit), np.full(apart.sum(), np.conj(unit))]
+        count += int(keep.sum())
+    return np.concatenate(rows), np.concatenate(cols), np.concatenate(vals)
+
+
+def stored_value(variable: Any, value: Array) -> Any:
+    """A value in the form in which CVXPY keeps it."""
+    return sp.diags_array(value.diagonal()) if variable.attributes["diag"] else value

@@ -1,0 +1,93 @@
+"""From a CVXPY objective and constraints to a Composite."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+
+from cvxcomp.arrays import Array, largest
+from cvxcomp.errors import ModelError
+from cvxcomp.inner.form import Degree
+from cvxcomp.inner.graph import Graph
+from cvxcomp.inner.lowering import Lowering, NonFiniteData
+from cvxcomp.inner.table import TABLE
+from cvxcomp.model.composite import Composite
+from cvxcomp.model.constraints import attribute_terms, constraint_terms, zero_term
+from cvxcomp.model.convexity import keeping_rules
+from cvxcomp.model.domains import domain_terms, with_closed_domain
+from cvxcomp.model.layout import Layout, nodes
+from cvxcomp.model.lifting import exactly_affine, lift_kinks
+from cvxcomp.model.objective import split_objective
+from cvxcomp.model.terms import Role, Term
+from cvxcomp.naming import quote
+
+SYMMETRY_TOLERANCE = 1e-10  # relative; well above the rounding in products such as A' P + P A
+
+
+@dataclass(frozen=True)
+class Choices:
+    """What can make two splits of one problem differ."""
+
+    keep_convex: bool = False
+    domains: bool = False  # whether the edges of domains join X
+    exact_kinks: Mapping[int, Array] = field(default_factory=dict)  # by number of the operation
+
+
+def split(objective: Any, constraints: list[Any], choices: Choices) -> Composite:
+    """Lower the problem to a graph, and sort its parts into h, c and X."""
+    graph = Graph()
+    layout = Layout([node for node in nodes(objective, *constraints) if isinstance(node, cp.Variable)])
+    for placement in layout:
+        graph.variable(placement.span.stop - placement.span.start, placement.variable)
+    variables = {id(placement.variable): placement.form for placement in layout}
+    low = Lowering(graph, TABLE, variables, keeping_rules(objective, constraints) if choices.keep_convex else {})
+    sign = 1 if isinstance(objective, cp.Minimize) else -1
+    with _inside(objective.expr):
+        terms = split_objective(graph, objective.expr, low.form(objective.expr).real * sign)
+    for constraint in constraints:
+        with _inside(constraint):
+            terms += constraint_terms(low, constraint)
+    for placement in layout:
+        terms += attribute_terms(low, placement)
+    terms += _symmetry_terms(graph)
+    if choices.domains:
+        for op in with_closed_domain(list(graph.needed(term.form for term in terms))):
+            terms += domain_terms(op, 0.0)
+    kinks = lift_kinks(graph, terms, choices.exact_kinks)
+    for term, exact in zip(terms, exactly_affine(graph, [t.form for t in terms], kinks, True), strict=True):
+        if term.role is Role.EXACT and not exact:
+            term.role = Role.PENALISED
+    terms += kinks.terms
+    for term, affine in zip(terms, exactly_affine(graph, [t.form for t in terms], kinks, False), strict=True):
+        term.affine = affine
+    return Composite(graph, layout, terms, sign, kinks, low.parameters)
+
+
+def _symmetry_terms(graph: Graph) -> Iterator[Term]:
+    """As in CVXPY, the eigenvalues of an affine matrix constrain it to be symmetric."""
+    for op in list(graph.ops):
+        if op.kind == "lambda_max" and op.args[0].degree == Degree.AFFINE and op.detail.given is not None:
+            size = op.args[0].shape[0]
+            i, j = np.triu_indices(size, 1)
+            gap = op.detail.given.take(i + size * j) - op.detail.given.take(j + size * i)
+            _, _, given = op.args[0].triplets()
+            rows, _, vals = gap.merged().triplets()
+            rounding = SYMMETRY_TOLERANCE * max(largest(given), largest(op.args[0].offset))
+            unequal = np.union1d(rows[np.abs(vals) > rounding], np.flatnonzero(np.abs(gap.offset) > rounding))
+            if unequal.size and not gap.take(unequal).merged().slots.size:
+                raise ModelError(f"The matrix in {quote(op.node)} is not symmetric. Pass (M + M.T) / 2 instead.")
+            if unequal.size and not any(source.args for source in graph.sources([gap])):
+                yield zero_term(op.node, gap.take(unequal))
+
+
+@contextmanager
+def _inside(source: Any) -> Iterator[None]:
+    try:
+        yield
+    except NonFiniteData as error:
+        raise ModelError(f"{error}, in {quote(source)}. Replace it with finite data.") from None

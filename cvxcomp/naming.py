@@ -1,0 +1,111 @@
+"""Short, one-line spellings of CVXPY expressions, for messages and reports.
+
+CVXPY's own `name()` prints every constant in full and takes exponential time on shared subexpressions.
+"""
+
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+
+WIDTH = 100  # leaves room for advice on the same screen
+MAX_DEPTH = 9  # deeper levels would not fit in WIDTH anyway
+MAX_ARGUMENTS = 5
+
+# Operator and binding strength, by class name.
+INFIX = {
+    "Inequality": (" <= ", 0),
+    "Equality": (" == ", 0),
+    "AddExpression": (" + ", 1),
+    "multiply": (" * ", 2),
+    "MulExpression": (" @ ", 2),
+    "DivExpression": (" / ", 3),
+}
+POSTFIX = {"PSD": " >> 0", "NonNeg": " >= 0", "NonPos": " <= 0", "Zero": " == 0", "transpose": ".T"}
+SILENT = {"Promote", "broadcast_to", "psd_wrap"}
+PUBLIC_NAMES = {
+    "Sum": "sum",
+    "Hstack": "hstack",
+    "Vstack": "vstack",
+    "Trace": "trace",
+    "Prod": "prod",
+    "QuadForm": "quad_form",
+    "GeoMean": "geo_mean",
+    "GeoMeanApprox": "geo_mean",
+    "MatrixFrac": "matrix_frac",
+}
+TIGHTEST = 4
+
+
+def quote(node: Any, width: int = WIDTH) -> str:
+    """An expression or constraint on one line, shortened in the middle if it is long."""
+    text = _spell(node, 0, 0)
+    if len(text) <= width:
+        return text
+    tail = width // 3
+    return f"{text[: width - tail - 5]} ... {text[-tail:]}"
+
+
+def atom_name(node: Any) -> str:
+    """The name under which users know an atom."""
+    name = type(node).__name__
+    return str(getattr(node, "title", None) or PUBLIC_NAMES.get(name, name))
+
+
+def _spell(node: Any, depth: int, binding: int) -> str:
+    kind = type(node).__name__
+    if getattr(node, "label", None):
+        return str(node.label)
+    if isinstance(node, cp.Constant):
+        return _constant(node)
+    if isinstance(node, cp.Variable | cp.Parameter):
+        return str(node.name())
+    if depth > MAX_DEPTH:
+        return "..."
+    if kind in SILENT:
+        return _spell(node.args[0], depth, binding)
+
+    def arguments(strength: int) -> list[str]:
+        args = node.args
+        if len(args) <= MAX_ARGUMENTS:
+            return [_spell(arg, depth + 1, strength) for arg in args]
+        first, second, last = (_spell(arg, depth + 2, strength) for arg in (args[0], args[1], args[-1]))
+        return [first, second, "...", last]
+
+    if kind in INFIX:
+        symbol, strength = INFIX[kind]
+        text = symbol.join(arguments(strength)).replace(" + -", " - ")
+        return f"({text})" if strength < binding else text
+    if kind in POSTFIX:
+        return arguments(TIGHTEST if kind == "transpose" else 0)[0] + POSTFIX[kind]
+    if kind == "NegExpression":
+        return "-" + arguments(2)[0]
+    if kind in ("index", "special_index"):
+        return f"{arguments(TIGHTEST)[0]}[{_key(node.key, node.args[0].shape)}]"
+    if kind in ("Power", "PowerApprox") and isinstance(node.p, cp.Constant):
+        power = float(node.p.value)
+        return f"sqrt({arguments(0)[0]})" if power == 0.5 else f"{arguments(TIGHTEST)[0]}**{power:g}"
+    if kind in ("Pnorm", "PnormApprox"):
+        return f"norm({arguments(0)[0]}, {float(node.p):g})"
+    if kind == "quad_over_lin" and arguments(0)[1] == "1":
+        return f"sum_squares({arguments(0)[0]})"
+    return f"{atom_name(node)}({', '.join(arguments(0))})"
+
+
+def _constant(node: Any) -> str:
+    if node.size == 1 and isinstance(node.value, np.ndarray | np.generic):
+        return f"{node.value.item():g}"
+    return str(getattr(node, "_name", None) or f"<{'x'.join(map(str, node.shape))}>")
+
+
+def _key(key: Any, shape: tuple[int, ...]) -> str:
+    parts = []
+    for part, length in zip(key if isinstance(key, tuple) else (key,), shape, strict=False):
+        if isinstance(part, slice):
+            entries = range(*part.indices(length))
+            whole = entries == range(length)
+            span = f"{entries.start}:{entries.stop}" + ("" if entries.step == 1 else f":{entries.step}")
+            parts.append(str(entries.start) if len(entries) == 1 else ":" if whole else span)
+        else:
+            parts.append(str(part) if isinstance(part, int) else "...")
+    return ", ".join(parts)

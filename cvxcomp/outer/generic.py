@@ -1,0 +1,100 @@
+"""Any other convex CVXPY expression. It solves through CVXPY, and has no prox and no manifolds."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Hashable, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+from cvxpy.atoms.affine.wraps import nonneg_wrap, nonpos_wrap
+
+from cvxcomp.arrays import Array, dense
+from cvxcomp.atoms.differences import unflatten
+from cvxcomp.outer.base import Modelled, Outer
+
+SECANT = 1.1  # far enough for a slope that rounding does not touch
+
+
+@dataclass(frozen=True, eq=False)
+class Generic(Outer):
+    """sign * root, with the entries of z in place of its subexpressions `leaves`.
+
+    With `level`, it is the constraint sign * root <= t, and z ends with t.
+    """
+
+    root: Any
+    leaves: list[Any]
+    sign: int
+    homogeneous: bool
+    level: bool = False
+    weight: float = 1.0
+    name = "generic"
+    program = "conic"
+    catalogued = False
+
+    @property
+    def arguments(self) -> int:
+        return sum(int(leaf.size) for leaf in self.leaves)
+
+    @property
+    def size(self) -> int:  # type: ignore[override]
+        return self.arguments + (int(self.root.size) if self.level else 0)
+
+    def evaluate(self, z: Array) -> Array:
+        """The entries of sign * root."""
+        values = unflatten(z[: self.arguments], [leaf.shape for leaf in self.leaves])
+        result = self._substitute(values, lambda node: node.value, lambda node, args: node.numeric(args))
+        return np.asarray(self.sign * dense(result).real.ravel(order="F"))
+
+    def values(self, z: Array) -> Array:
+        values, result = np.zeros(self.size), self.evaluate(z)
+        values[self.size - result.size :] = np.maximum(result - z[self.arguments :], 0) if self.level else result
+        return self.weight * np.where(np.isfinite(values), values, np.inf)
+
+    def rescaled(self, weight: Array, unit: Array) -> Generic:
+        return replace(self, weight=self.weight * float(weight[0] * unit[0]))
+
+    def uniform(self, sizes: Array) -> Array:
+        return np.full(self.size, sizes.max() if self.homogeneous else 1.0)
+
+    def steepness(self, z: Array) -> Array:
+        if self.homogeneous or self.level:
+            return np.full(self.size, self.weight)
+        # A secant along z itself, which stays inside a domain such as z > 0.
+        rise = np.abs(self.values(SECANT * z).sum() - self.values(z).sum()) / ((SECANT - 1) * np.abs(z).sum())
+        return np.full(self.size, rise if 0 < rise < np.inf else self.weight)
+
+    @property
+    def signature(self) -> Hashable:
+        return bool(np.isinf(self.weight))
+
+    def coefficients(self) -> list[Array]:
+        return [] if self.signature else [np.array([self.weight])]
+
+    def expression(self, z: Any, coefficients: Sequence[Any]) -> Modelled:
+        parts, used = [], 0
+        for leaf in self.leaves:
+            part = cp.reshape(z[used : used + leaf.size], leaf.shape, order="F")
+            used += leaf.size
+            affine = leaf.is_affine()  # the sign that CVXPY claims for x**3 is not to be trusted
+            wrap = nonneg_wrap if leaf.is_nonneg() else nonpos_wrap if leaf.is_nonpos() else None
+            parts.append(wrap(part) if affine and wrap and part.shape else part)
+        result = self._substitute(parts, lambda node: node, lambda node, args: node.copy(args))
+        result = cp.vec(self.sign * result, order="F")
+        if self.signature:
+            return 0.0, [result <= z[used:]]
+        bound = cp.Variable(result.size, nonneg=self.level, name="bound")
+        return coefficients[0][0] * cp.sum(bound), [result <= (bound + z[used:] if self.level else bound)]
+
+    def _substitute(self, leaves: list[Any], constant: Callable[[Any], Any], apply: Callable[..., Any]) -> Any:
+        done = {id(leaf): value for leaf, value in zip(self.leaves, leaves, strict=True)}
+
+        def visit(node: Any) -> Any:
+            if id(node) not in done:
+                fixed = node.is_constant()
+                done[id(node)] = constant(node) if fixed else apply(node, [visit(arg) for arg in node.args])
+            return done[id(node)]
+
+        return visit(self.root)

@@ -1,0 +1,98 @@
+"""The sum of outer functions, each on its own run of entries."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator, Sequence
+
+import numpy as np
+
+from cvxcomp.arrays import Array
+from cvxcomp.outer.base import Face, Outer
+from cvxcomp.outer.basis import Blocks
+from cvxcomp.outer.piecewise import Piecewise
+
+
+class Sum(Outer):
+    """The whole h of a model."""
+
+    name = "sum"
+
+    def __init__(self, parts: Sequence[Outer]) -> None:
+        self.parts, self.slices, self.size = parts, [], 0
+        for part in parts:
+            self.slices.append(slice(self.size, self.size + part.size))
+            self.size += part.size
+        self.catalogued = all(part.catalogued for part in parts)
+        self.convex = all(part.convex for part in parts)
+        self.curved = any(part.curved for part in parts)
+
+    @property
+    def scalar(self) -> Piecewise:
+        """The first part, in which a model joins all of its piecewise linear-quadratic terms."""
+        assert isinstance(self.parts[0], Piecewise)
+        return self.parts[0]
+
+    def padded(self, values: Array) -> Array:
+        """Values for the scalar part, followed by zeros for the other parts."""
+        return values if values.size == self.size else np.append(values, np.zeros(self.size - values.size, values.dtype))
+
+    def smooth_slope(self, z: Array) -> Array:
+        """The derivative on the entries where h has no kink, and zero elsewhere."""
+        return self.padded(self.scalar.slope(z[self.slices[0]]) * self.scalar.smooth)
+
+    def stiffness(self, z: Array) -> Array:
+        """The second derivative on the entries where h has no kink, and zero elsewhere."""
+        return self.padded(self.scalar.stiffness(z[self.slices[0]]))
+
+    def __iter__(self) -> Iterator[tuple[slice, Outer]]:
+        return zip(self.slices, self.parts, strict=True)
+
+    def values(self, z: Array) -> Array:
+        return self._gather(lambda rows, part: part.values(z[rows]))
+
+    def rescaled(self, weight: Array, unit: Array) -> Sum:
+        return Sum([part.rescaled(weight[rows], unit[rows]) for rows, part in self])
+
+    def uniform(self, sizes: Array) -> Array:
+        return self._gather(lambda rows, part: part.uniform(sizes[rows]))
+
+    def steepness(self, z: Array) -> Array:
+        return self._gather(lambda rows, part: part.steepness(z[rows]))
+
+    def dual(self, v: Array, gamma: float) -> Array:
+        """An uncatalogued part passes v / gamma through."""
+        return self._gather(lambda rows, part: part.dual(v[rows], gamma) if part.catalogued else v[rows] / gamma)
+
+    def admissible(self, y: Array) -> Array:
+        return self._gather(lambda rows, part: part.admissible(y[rows]))
+
+    def tight(self, z: Array, slack: Array) -> Array:
+        return self._gather(lambda rows, part: part.tight(z[rows], slack[rows]))
+
+    def convexified(self, z: Array) -> Sum:
+        return self if self.convex else Sum([part.convexified(z[rows]) for rows, part in self])
+
+    def concavity(self, z: Array) -> Array:
+        return self._gather(lambda rows, part: part.concavity(z[rows]))
+
+    def face(self, v: Array, gamma: float) -> Face:
+        return self.identify(v, np.zeros(self.size), gamma)
+
+    def identify(self, z: Array, y: Array, gamma: float = 1.0) -> Face:
+        """The face of z + gamma y. If y is a subgradient at z, that is the manifold of z for every gamma."""
+        v = z + gamma * y
+        faces = [part.face(v[rows], gamma) if part.catalogued else Face.blank(y[rows]) for rows, part in self]
+        if len(faces) == 1:
+            return faces[0]
+        return Face(
+            np.concatenate([face.point for face in faces]),
+            np.concatenate([face.gradient for face in faces]),
+            Blocks([(rows, f.basis, f.compliance.size) for rows, f in zip(self.slices, faces, strict=True)]),
+            np.concatenate([face.compliance for face in faces]),
+            np.concatenate([face.pattern for face in faces]),
+        )
+
+    def _gather(self, answer: Callable[[slice, Outer], Array]) -> Array:
+        if len(self.parts) == 1:
+            return answer(self.slices[0], self.parts[0])
+        return np.concatenate([answer(rows, part) for rows, part in self])

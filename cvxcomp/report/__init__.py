@@ -1,0 +1,1 @@
+"""The log, the explanation and the plots."""

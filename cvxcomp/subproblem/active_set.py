@@ -1,0 +1,65 @@
+"""Newton's method on a manifold of h, repeated until the manifold confirms itself.
+
+With the exact Hessian for B, this is the Newton step of the whole problem. With a convex B, it solves
+the subproblem from a warm start, or polishes another solver's answer to machine precision.
+"""
+
+import numpy as np
+
+from cvxcomp.arrays import MAX_DENSE_ENTRIES, Array, largest
+from cvxcomp.outer.base import Face
+from cvxcomp.subproblem.kkt import Orderings, system
+from cvxcomp.subproblem.problem import Standard
+
+ROUNDING = 2e-14  # relative to the multipliers
+STEP_ACCURACY = 1e-9  # relative to the step
+CONSISTENT = 1e-10  # the most by which a confirmed manifold's equations may fail
+ROTATED_ENTRIES = MAX_DENSE_ENTRIES / 20  # a spectral manifold makes its rows of J dense
+
+
+def affordable(problem: Standard) -> bool:
+    """Whether every part of h has manifolds, and they fit."""
+    return problem.h.catalogued and fits(problem)
+
+
+def fits(problem: Standard) -> bool:
+    """Whether the equations of the manifolds fit in memory."""
+    spectral = sum(part.size for part in problem.h.parts if part.program == "SDP")
+    return bool(spectral * problem.J.shape[1] <= ROTATED_ENTRIES)
+
+
+def newton_step(problem: Standard, face: Face, y: Array, orderings: Orderings) -> tuple[Array, Array] | None:
+    """The minimiser on one manifold, with the multipliers nearest to y. None if there is no minimiser."""
+    kkt = system(problem.B, face.basis.apply(problem.J), orderings)
+    if not kkt.factor(problem.damping, face.compliance):
+        return None
+    centre = face.gradient + face.basis.adjoint(face.coordinates(y) * (face.compliance == 0))
+    d, w = kkt.solve(-(problem.J.T @ centre), -face.residual(problem.c))
+    y = centre + face.basis.adjoint(w)
+    return (d, y) if np.isfinite(d).all() and np.isfinite(y).all() else None
+
+
+def active_set(
+    problem: Standard, y: Array, z: Array, rounds: int, orderings: Orderings
+) -> tuple[Array, Array] | None:
+    """A solution d with valid multipliers, starting from the manifold of (z, y). None if none is found."""
+    h = problem.h
+    face, changes, setbacks = h.identify(z, h.admissible(y)), np.inf, 0
+    for _ in range(rounds):
+        solution = newton_step(problem, face, y, orderings)
+        if solution is None:
+            return None
+        d, y = solution
+        z = problem.c + problem.J @ d
+        error, size = largest(y - h.dual(z + y, 1.0)), max(1.0, largest(y))
+        if error <= min(ROUNDING * size * (10 if h.curved else 1) + STEP_ACCURACY * largest(d), 1e2 * CONSISTENT):
+            return d, y
+        previous, face = face, h.identify(z, y)
+        moved = np.count_nonzero(face.pattern != previous.pattern)
+        if not moved and not h.curved:
+            return (d, y) if error <= CONSISTENT else None
+        setbacks += moved >= changes and moved > 0
+        if setbacks > 1:
+            return None
+        changes, y = moved or np.inf, h.admissible(y)
+    return None

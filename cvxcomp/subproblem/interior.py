@@ -1,0 +1,123 @@
+"""A primal-dual interior-point method for a polyhedral or piecewise quadratic h.
+
+For h(z) = max over lo <= y <= hi of y z - q y^2 / 2, the solution satisfies
+
+    (B + damping) d + J' y = 0,      c + J d - q y = above - below,
+    above (hi - y) = 0,              below (y - lo) = 0.
+
+Mehrotra's method drives the two products to zero. A conic solver would add two variables for each
+row; here each row is one diagonal entry of a system whose pattern never changes.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+import scipy.sparse as sp
+
+from cvxcomp.arrays import NO_VALUES, Array, Matrix, accumulate, largest
+from cvxcomp.inner.hessian import Hessian
+from cvxcomp.outer.base import Outer
+from cvxcomp.outer.maximum import Maximum
+from cvxcomp.outer.piecewise import Piecewise
+from cvxcomp.subproblem.kkt import Orderings, system
+from cvxcomp.subproblem.problem import Standard
+
+MAX_ITERATIONS = 80
+TO_BOUNDARY = 0.995
+PATIENCE = 12  # iterations without a better point: rounding has won, or there is no solution
+USABLE = 1e-6  # the error up to which an unfinished answer is still worth a trial
+
+
+def serves(part: Outer) -> bool:
+    return isinstance(part, Piecewise | Maximum)
+
+
+@dataclass(frozen=True)
+class Program:
+    """Minimise gradient . d + d' (B + damping) d / 2 + the rows' piecewise functions of c + J d."""
+
+    gradient: Array
+    B: Hessian
+    damping: Array
+    c: Array
+    J: Matrix
+    lo: Array
+    hi: Array
+    q: Array
+
+
+def interior_point(problem: Standard, tolerance: float, orderings: Orderings) -> tuple[Array, Array, float] | None:
+    """The step, the multipliers and their error, or None on failure."""
+    program, rows, y = _without_maxima(problem)
+    solution = _mehrotra(program, tolerance, orderings)
+    if solution is None:
+        return None
+    d, y[rows], error = solution
+    return d[: problem.J.shape[1]], y, error
+
+
+def _without_maxima(problem: Standard) -> tuple[Program, Array, Array]:
+    """w max(z) is the least w t with z <= t. Also returns the rows that are kept, and the others' slopes."""
+    m, n = problem.J.shape
+    lo, hi, q, level, prices = np.zeros(m), np.zeros(m), np.zeros(m), np.full(m, -1), NO_VALUES
+    for rows, part in problem.h:
+        if isinstance(part, Piecewise):
+            lo[rows], hi[rows], q[rows] = part.lo, part.hi, part.q
+        elif isinstance(part, Maximum):
+            used = part.weight > 0
+            hi[rows] = np.where(used, np.inf, 0.0).repeat(part.width)
+            level[rows] = np.where(used, prices.size + used.cumsum() - 1, -1).repeat(part.width)
+            prices = np.append(prices, part.weight[used])
+    kept, slopes = np.flatnonzero(lo < hi), np.where(lo < hi, 0.0, lo)
+    gradient, B, damping, J = problem.J.T @ slopes, problem.B, problem.damping, problem.J[kept]
+    if count := prices.size:
+        pieces = np.flatnonzero(level[kept] >= 0)
+        levels = sp.csr_array((np.full(pieces.size, -1.0), (pieces, level[kept][pieces])), (kept.size, count))
+        gradient, damping = np.append(gradient, prices), np.append(damping, np.zeros(count))
+        if B.is_dense:
+            B, J = Hessian(np.pad(B.matrix, (0, count))), np.hstack([J, levels.toarray()])
+        else:
+            matrix = sp.block_diag([B.matrix, sp.csr_array((count, count))], format="csr")
+            low_rank = sp.hstack([B.rows, sp.csr_array((B.weights.size, count))], "csr") if B.weights.size else None
+            B, J = Hessian(matrix, low_rank, B.weights), sp.hstack([J, levels], format="csr")
+    return Program(gradient, B, damping, problem.c[kept], J, lo[kept], hi[kept], q[kept]), kept, slopes
+
+
+def _mehrotra(p: Program, tolerance: float, orderings: Orderings) -> tuple[Array, Array, float] | None:
+    m, n = p.J.shape
+    upper, lower = np.flatnonzero(p.hi < np.inf), np.flatnonzero(p.lo > -np.inf)
+    row, sign = np.concatenate([upper, lower]), np.repeat([1.0, -1.0], [upper.size, lower.size])
+    inset = np.minimum((p.hi - p.lo) / 2, 1.0)
+    d, y = np.zeros(n), np.clip(0.0, p.lo + inset, p.hi - inset)
+    room = np.concatenate([(p.hi - y)[upper], (y - p.lo)[lower]])  # from y to each of its bounds
+    start = float(inset[row].mean()) if row.size else 1.0
+    excess = start / np.maximum(room, start) + np.maximum(sign * p.c[row], 0.0) * (room <= 1)  # above, below
+    kkt = system(p.B, p.J, orderings)
+    best, waited = (d, y, np.inf), 0
+    for _ in range(MAX_ITERATIONS):
+        force, z = kkt.Rt @ y, p.c + p.J @ d
+        dual = p.gradient + p.B @ d + p.damping * d + force
+        primal = z - p.q * y - accumulate(row, sign * excess, m)
+        products = excess * room
+        gap, size = float(products.sum()), max(1.0, largest(y))
+        error = max(largest(dual) / size, largest(primal) / max(1.0, largest(d)), gap / max(row.size, 1) / start)
+        best, waited = ((d, y, error), 0) if error < best[2] else (best, waited + 1)
+        if error <= tolerance or not np.isfinite(error) or waited > (PATIENCE if best[2] > USABLE else 1):
+            break
+        ratio = excess / room
+        if not kkt.factor(p.damping, p.q + accumulate(row, ratio, m), check=False):
+            break
+        target = -products
+        for correcting in (False, True) if row.size else (True,):
+            pull = target / room
+            dd, dy = kkt.solve(-dual, accumulate(row, sign * pull, m) - primal, 3 * correcting)
+            droom = -sign * dy[row]
+            dexcess = pull - ratio * droom
+            worst = max(largest(np.minimum(droom / room, 0.0)), largest(np.minimum(dexcess / excess, 0.0)))
+            if not correcting:
+                t = 1 / max(worst, 1.0)
+                centring = (float((excess + t * dexcess) @ (room + t * droom)) / gap) ** 3
+                target = target + centring * gap / row.size - t * dexcess * droom
+        t = TO_BOUNDARY / max(worst, TO_BOUNDARY)
+        d, y, room, excess = d + t * dd, y + t * dy, room + t * droom, excess + t * dexcess
+    return best if best[2] <= max(USABLE, tolerance) else None

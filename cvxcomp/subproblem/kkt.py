@@ -1,0 +1,179 @@
+"""The one linear system behind Newton, interior-point and multiplier steps:
+
+    [ H + diag(shift)      R'     ] [d]   [a]
+    [       R          -diag(q)   ] [w] = [b]
+
+A row with q = 0 is an equation; any other adds the curvature 1 / q along itself. The factorisation is
+regularised, so that dependent rows do no harm, and iterative refinement takes the regularisation out.
+"""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import qdldl
+import scipy.sparse as sp
+from scipy.linalg import lapack
+
+from cvxcomp.arrays import EPS, Array, Matrix, dense, largest, require_memory, row_of_entries, stack
+from cvxcomp.inner.hessian import Hessian
+
+PIVOTED_UP_TO = 90  # rows and columns; pivoting is the most accurate, and costs the cube of both
+REFINEMENTS = 8
+KEPT_ORDERINGS = 4  # an iteration alternates among a few patterns
+
+
+class Orderings:
+    """Sparse factorisations kept by pattern, as finding the ordering costs several factorisations."""
+
+    def __init__(self) -> None:
+        self._kept: dict[tuple[bytes, bytes], list[Any]] = {}
+
+    def entry(self, matrix: Any) -> list[Any]:
+        """The solver for a pattern and the system that it holds now, both None at first."""
+        key = matrix.indptr.tobytes(), matrix.indices.tobytes()
+        self._kept[key] = self._kept.pop(key, [None, None])
+        if len(self._kept) > KEPT_ORDERINGS:
+            del self._kept[next(iter(self._kept))]
+        return self._kept[key]
+
+
+class System:
+    """The system for one H and R. `factor` fixes the two diagonals, then `solve` may be called."""
+
+    dual_floor = 1e-10  # the regularisation of an equation, for data of size one
+    primal_floor = 1e-14
+
+    def __init__(self, H: Hessian, R: Matrix) -> None:
+        self.H, self.R, self.Rt = H, R, R.T
+        self.k, self.n = R.shape
+
+    def factor(self, shift: Array, q: Array, check: bool = True) -> bool:
+        """Whether the system could be factored and, with `check`, has positive curvature on its equations."""
+        self.shift, self.q = shift, q
+        floored = np.where(q < 0, np.minimum(q, -self.dual_floor), np.maximum(q, self.dual_floor))
+        return self._factor(np.maximum(shift, self.primal_floor), floored, check)
+
+    def solve(self, a: Array, b: Array, refinements: int = REFINEMENTS) -> tuple[Array, Array]:
+        d, w = self._solve(a, b)
+        best, kept = np.inf, (d, w)
+        for _ in range(refinements):
+            first, second = a - self.H @ d - self.shift * d - self.Rt @ w, b - self.R @ d + self.q * w
+            error = max(largest(first), largest(second))
+            if not error < best / 2:
+                return (d, w) if error < best else kept
+            if error <= 4 * EPS * min(largest(d), max(largest(a), largest(b))):
+                break
+            best, kept = error, (d, w)
+            change = self._solve(first, second)
+            d, w = d + change[0], w + change[1]
+        return d, w
+
+    def _factor(self, shift: Array, q: Array, check: bool) -> bool:
+        raise NotImplementedError
+
+    def _solve(self, a: Array, b: Array) -> tuple[Array, Array]:
+        raise NotImplementedError
+
+
+class Pivoted(System):
+    """Bunch and Kaufman's factorisation of the whole matrix."""
+
+    dual_floor = 1e-13
+    primal_floor = 1e-18
+
+    def _factor(self, shift: Array, q: Array, check: bool) -> bool:
+        n, size = self.n, self.n + self.k
+        K = np.zeros((size, size), order="F")
+        K[:n, :n], K[n:, :n] = self.H.matrix, self.R
+        K.flat[:: size + 1] += np.concatenate([shift, -q])
+        self.factors, self.pivots, failed = lapack.dsytrf(K, lower=1, overwrite_a=1)
+        if failed or not check:
+            return not failed
+        single = self.pivots > 0  # a 2 x 2 pivot has one eigenvalue of each sign
+        negative = np.count_nonzero(self.factors.diagonal()[single] < 0) + (size - np.count_nonzero(single)) // 2
+        return bool(negative == np.count_nonzero(q > 0))
+
+    def _solve(self, a: Array, b: Array) -> tuple[Array, Array]:
+        solution, _ = lapack.dsytrs(self.factors, self.pivots, np.concatenate([a, b]), lower=1)
+        return solution[: self.n], solution[self.n :]
+
+
+class Condensed(System):
+    """Cholesky's factorisation of H + R' diag(1 / q) R."""
+
+    dual_floor = 1e-9
+
+    def _factor(self, shift: Array, q: Array, check: bool) -> bool:
+        self.stiffness = 1 / q
+        M = self.H.matrix + np.diag(shift)
+        for sign in (1, -1) if (q < 0).any() else (1,):
+            keep = sign * q > 0
+            root = (self.R if keep.all() else self.R[keep]) * np.sqrt(sign * self.stiffness[keep])[:, None]
+            M += sign * (root.T @ root)
+        M.flat[:: self.n + 1] *= 1 + 8 * EPS  # what rounding may have taken from a singular matrix
+        self.factors, failed = lapack.dpotrf(M.T, lower=1, overwrite_a=1, clean=0)
+        return not failed
+
+    def _solve(self, a: Array, b: Array) -> tuple[Array, Array]:
+        d, _ = lapack.dpotrs(self.factors, a + self.Rt @ (self.stiffness * b), lower=1)
+        return d, self.stiffness * (self.R @ d - b)
+
+
+class Sparse(System):
+    """QDLDL's factorisation of the whole matrix. The low-rank part of H becomes further rows."""
+
+    primal_floor = 1e-9
+
+    def __init__(self, H: Hessian, R: Matrix, orderings: Orderings) -> None:
+        super().__init__(H, R)
+        rows = stack([R, H.rows]) if H.weights.size else R
+        of, size = row_of_entries(H.matrix), self.n + rows.shape[0]
+        lower = H.matrix.indices < of
+        counts = np.concatenate([np.bincount(of[lower], minlength=self.n), np.diff(rows.indptr)])
+        indptr = np.concatenate([[0], (counts + 1).cumsum()])
+        self.diagonal, self.own = indptr[1:] - 1, H.matrix.diagonal()
+        off = np.ones(indptr[-1], bool)
+        off[self.diagonal] = False
+        indices, data = np.empty(off.size, np.intp), np.zeros(off.size)
+        indices[off], indices[self.diagonal] = np.concatenate([H.matrix.indices[lower], rows.indices]), np.arange(size)
+        data[off] = np.concatenate([H.matrix.data[lower], rows.data])
+        self.upper = sp.csc_matrix((data, indices, indptr), (size, size))
+        self.upper.sort_indices()
+        self.entry = orderings.entry(self.upper)
+        self.token = object()
+
+    def _factor(self, shift: Array, q: Array, check: bool) -> bool:
+        q = np.concatenate([q, 1 / self.H.weights])
+        self.upper.data[self.diagonal] = np.concatenate([self.own + shift, -q])
+        try:
+            self._load()
+        except (RuntimeError, ValueError):
+            self.entry[:] = None, None
+            return False
+        if not check:
+            return True
+        pivots = self.entry[0].factors()[1]
+        return bool(np.count_nonzero(pivots < 0) == np.count_nonzero(q > 0) and pivots.all())
+
+    def _load(self) -> None:
+        if self.entry[0] is None:
+            self.entry[0] = qdldl.Solver(self.upper, upper=True)
+        else:
+            self.entry[0].update(self.upper, upper=True)
+        self.entry[1] = self.token
+
+    def _solve(self, a: Array, b: Array) -> tuple[Array, Array]:
+        if self.entry[1] is not self.token:
+            self._load()
+        solution = self.entry[0].solve(np.concatenate([a, b, np.zeros(self.H.weights.size)]))
+        return solution[: self.n], solution[self.n : self.n + self.k]
+
+
+def system(H: Hessian, R: Matrix, orderings: Orderings) -> System:
+    """The kind of factorisation that suits the data."""
+    if not H.is_dense:
+        return Sparse(H, R if sp.issparse(R) else sp.csr_array(R), orderings)
+    require_memory(float(R.shape[1]) ** 2, "The dense Newton system")
+    return (Pivoted if sum(R.shape) <= PIVOTED_UP_TO else Condensed)(H, dense(R))
