@@ -34,7 +34,8 @@ def require_memory(entries: float, what: str, limit: int = MAX_DENSE_ENTRIES) ->
 
 def largest(values: Array) -> float:
     """The infinity norm, zero for an empty array."""
-    return float(np.abs(values).max()) if values.size else 0.0
+    sizes = np.abs(values)
+    return float(sizes.item(sizes.argmax())) if sizes.size else 0.0  # several times faster than max
 
 
 def ranges(starts: Array, counts: Array) -> Array:

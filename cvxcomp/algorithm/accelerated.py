@@ -81,7 +81,7 @@ def require_strong_convexity(state: State) -> None:
     model, scalar = state.model, state.model.h.scalar
     if any(isinstance(part, Generic) and not (part.homogeneous or part.level) for part in model.h.parts):
         return
-    rows = np.flatnonzero(model.h.padded((scalar.lo == -np.inf) & (scalar.q > 0)) & model.linear)
+    rows = np.flatnonzero(model.h.padded(scalar.quadratic) & model.linear)
     J = state.frame.J[rows][:, : model.layout.size]
     H = Hessian.zero(J).plus(J, np.ones(rows.size))
     if not rows.size or not system(H.shifted(-FLAT), J[:0], state.solver.workspace.orderings).factor(np.zeros(J.shape[1]), NO_VALUES):

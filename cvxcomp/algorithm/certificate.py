@@ -67,16 +67,16 @@ def certify(
     if h.curved:
         distance = max(distance, max(largest((z - face.point)[r]) for r, part in h if part.curved) ** 2)
     slopes = weights[0] * model.h.smooth_slope(c)
-    kinks = np.where(active & model.h.padded(np.ones(model.h.scalar.size, bool)), steepness, 0.0)
+    kinks = np.where(active & model.scalar, steepness, 0.0)
     if not model.h.convex or model.h.curved:
         kinks = np.where(active & (model.h.uniform(1.0 * (face.pattern != 0)) == 0), steepness, kinks)
 
-    def measure(y: Array, distance: float) -> tuple[float, float]:
+    def measure(y: Array, distance: float | None) -> tuple[float, float]:
         pulls = np.where(counted, np.abs(y), 0.0)
         curvature = CURVATURE_SHARE * point.curvature_sizes(y, size)
         residual, own = point.pull(y), point.pull_sizes(pulls + (stiffness * noise if stiffness.any() else 0.0) / tol)
-        energy = (pulls + kinks + stiffness * reach) * reach
-        force = max(largest(energy), largest(curvature * size))
+        energy = (pulls + kinks) * reach
+        force = max(largest(energy + stiffness * reach**2 / size.size), largest(curvature * size))
         forces = own
         if (others := ~counted & (y != 0)).any() or active.any():
             borne = point.pull_sizes(y * others) if others.any() else 0.0
@@ -84,7 +84,9 @@ def certify(
             own = own + np.minimum(borne, LARGEST_MULTIPLIER * force / size) + ROUNDING / tol * borne
             own += point.pull_sizes(active * (WEAK * force) / rows)
         errors = np.abs(residual) / (own + curvature + TINY)
-        value = float(energy.sum() + curvature @ size)
+        value = float(energy.sum() + curvature @ size + tol * stiffness @ reach**2)
+        if distance is None:  # the gap stands alone, so it is held to the objective's own size
+            value, distance = float(pulls[1:] @ np.abs(c[1:]) + pulls[0] * reach[0] + curvature @ size), 0.0
         gap = _gap(model, point, y, finite, step) - float(np.abs(y) @ noise)
         rest = max(distance, gap / (value + TINY))
         weak = np.minimum(errors, forces * size / (WEAK * force + TINY))
@@ -100,7 +102,7 @@ def certify(
     if stationarity > tol and step is not None and (convex or not h.catalogued):
         # Here a small duality gap bounds the error in the value, also where no manifold is clear.
         near = np.where(model.smooth, slopes, given * unit / rows)
-        if (other := measure(near, 0.0))[0] < stationarity:
+        if (other := measure(near, None))[0] < stationarity:
             best, (stationarity, flat) = near, other
     if not h.catalogued:
         doubt = np.inf if step is None else step.error

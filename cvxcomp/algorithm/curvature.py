@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 from collections import deque
+from collections.abc import Iterator
 
 import numpy as np
 import scipy.sparse as sp
 from scipy.linalg import lapack
 
 from cvxcomp.algorithm.state import State
-from cvxcomp.arrays import NO_VALUES, Array, largest
+from cvxcomp.arrays import NO_VALUES, Array, Matrix, largest, scaled
 from cvxcomp.inner.hessian import Hessian
 from cvxcomp.model.point import Point
 from cvxcomp.subproblem.active_set import affordable
@@ -18,24 +19,22 @@ from cvxcomp.subproblem.kkt import system
 STIFFENING = (1.0, 10.0, 100.0, 1e3)  # times the Hessian's size, across a manifold that has settled
 SHIFTS = (1e-4, 1e-3, 1e-2, 0.1, 0.3)  # shares of the diagonal that makes a sparse Hessian dominant
 DEFINITE = 1e-12  # relative: a matrix that this shift makes positive definite counts as convex
+FAST_FALL = 0.8
 POWELL_DAMPING = 0.2
 FULL_BFGS_UP_TO, BFGS_PAIRS = 1000, 10
 
 
-class Exact:
-    """The Hessian of the Lagrangian."""
-
-    exact = True
+class Curvature:
+    """A source of the Hessian of the Lagrangian."""
 
     def __init__(self) -> None:
         self._pattern: Array | None = None
 
     def hessian(self, state: State) -> Hessian:
-        W = state.point.hessian(state.y, state.weights[0])
-        return W if np.isfinite(W.norm()) else Hessian.zero(state.point.J)
+        raise NotImplementedError
 
-    def convexified(self, state: State, W: Hessian) -> Hessian:
-        """A positive semidefinite matrix near W.
+    def convexified(self, state: State, W: Hessian) -> tuple[Hessian, bool]:
+        """A matrix near W that makes the subproblem convex, and whether it relies on h's squares for that.
 
         Once the manifold has settled, curvature across it is added first. That leaves the step along
         the manifold as it is, and so keeps Newton's rate.
@@ -43,48 +42,91 @@ class Exact:
         unit, pattern = state.scale.unit, state.certificate.pattern
         settled, self._pattern = np.array_equal(pattern, self._pattern), pattern
         H = W.scaled(unit)
+        size = H.norm()
+        if size == 0 or _is_convex(state, H, DEFINITE * size):
+            return W, False
         if H.weights.size:
             H = Hessian(H.matrix, H.rows[H.weights > 0], H.weights[H.weights > 0])
-        size = H.norm()
-        if size == 0 or _is_convex(state, H, np.full(unit.size, DEFINITE * size)):
-            return H.scaled(1 / unit)
-        standard = state.subproblem(0.0).standard
-        if settled and affordable(standard):
-            face = standard.h.identify(standard.c, standard.multipliers(state.y))
-            normals = face.basis.apply(standard.J)[face.compliance == 0]
-            for factor in STIFFENING if normals.shape[0] else ():
-                stiffened = H.plus(normals, np.full(normals.shape[0], factor * size))
-                if _is_convex(state, stiffened, np.full(unit.size, DEFINITE * size * factor)):
-                    return stiffened.scaled(1 / unit)
-        return (_mirrored(H) if H.is_dense else _dominant(state, H)).scaled(1 / unit)
+        rows, stiffness = squares(state)
+        rows = scaled(rows, np.ones(stiffness.size), unit)
+        total = H.plus(rows, stiffness)
+        for normals, weights in _stiffenings(state, size * settled):
+            if _is_convex(state, total.plus(normals, weights), DEFINITE * max(size, largest(weights))):
+                return H.plus(normals, weights).scaled(1 / unit), bool(stiffness.size)
+        lack = _negative_part(total) if H.is_dense else _lacking_diagonal(state, total)
+        return Hessian(H.matrix + lack, H.rows, H.weights).scaled(1 / unit), bool(stiffness.size)
 
 
-def _is_convex(state: State, H: Hessian, shift: Array) -> bool:
+class Exact(Curvature):
+    """The Hessian of the Lagrangian.
+
+    While a sum of squares falls fast its residuals are heading for zero, and so is their share of the
+    Hessian. Leaving that out, as Fletcher and Xu do, gives Gauss-Newton steps, which go astray less often.
+    """
+
+    def __init__(self) -> None:
+        super().__init__()
+        self._objective = np.inf
+
+    def hessian(self, state: State) -> Hessian:
+        model, point = state.model, state.point
+        curved = ~model.linear
+        if curved.any() and not curved[0] and model.smooth[curved].all() and model.h.convex and not state.restoring:
+            last, self._objective = self._objective, float(point.values[curved].sum())
+            if self._objective <= FAST_FALL * last:
+                return Hessian.zero(point.J)
+        W = point.hessian(state.y, state.weights[0])
+        return W if np.isfinite(W.norm()) else Hessian.zero(point.J)
+
+
+def squares(state: State) -> tuple[Matrix, Array]:
+    """The rows of J under a plain square, and the curvature of h along each."""
+    scalar = state.model.h.scalar
+    rows = np.flatnonzero(scalar.quadratic & (not state.restoring))
+    return state.point.J[rows], 1 / scalar.q[rows]
+
+
+def _stiffenings(state: State, size: float) -> Iterator[tuple[Matrix, Array]]:
+    """Ever more curvature across the manifold, beginning with none."""
+    yield state.point.J[:0], NO_VALUES
+    if size and affordable(standard := state.subproblem(0.0).standard):
+        face = standard.h.identify(standard.c, standard.multipliers(state.y))
+        normals = face.basis.apply(standard.J)[face.compliance == 0]
+        for factor in STIFFENING if normals.shape[0] else ():
+            yield normals, np.full(normals.shape[0], factor * size)
+
+
+def _is_convex(state: State, H: Hessian, shift: Array | float) -> bool:
+    shift = shift + np.zeros(H.matrix.shape[0])
     if H.is_dense:
         return not lapack.dpotrf(H.matrix + np.diag(shift), lower=1)[1]
-    return system(Hessian(H.matrix + sp.diags_array(shift, format="csr")), H.matrix[:0], state.solver.workspace.orderings).factor(0 * shift, NO_VALUES)
+    shifted = Hessian(H.matrix + sp.diags_array(shift, format="csr"), H.rows, H.weights)
+    return system(shifted, H.matrix[:0], state.solver.workspace.orderings).factor(0 * shift, NO_VALUES)
 
 
-def _mirrored(H: Hessian) -> Hessian:
+def _negative_part(H: Hessian) -> Array:
     values, Q = np.linalg.eigh(H.matrix)
-    return Hessian((Q * np.maximum(values, 0.0)) @ Q.T)
+    return np.asarray((Q * np.maximum(-values, 0.0)) @ Q.T)
 
 
-def _dominant(state: State, H: Hessian) -> Hessian:
-    """H plus a share of the least diagonal that makes it diagonally dominant."""
+def _lacking_diagonal(state: State, H: Hessian) -> Matrix:
+    """Enough of the least diagonal that would make a sparse H diagonally dominant."""
     diagonal = H.matrix.diagonal()
     lack = np.maximum(abs(H.matrix).sum(axis=1) - np.abs(diagonal) - diagonal, 0.0) + DEFINITE * H.norm()
     floor = np.maximum(-diagonal, 0.0)
     share = next((share for share in SHIFTS if _is_convex(state, H, floor + share * lack)), 1.0)
-    return Hessian(H.matrix + sp.diags_array(floor + share * lack, format="csr"), H.rows, H.weights)
+    return sp.diags_array(floor + share * lack, format="csr")
 
 
-class Bfgs:
-    """Powell's damped BFGS update. A large model keeps the last few pairs in place of a matrix."""
+class Bfgs(Curvature):
+    """Powell's damped BFGS update. A large model keeps the last few pairs in place of a matrix.
 
-    exact = False
+    Only the sum with the curvature of h's squares has to be positive definite, so it is the sum that
+    is updated, as in the structured method of Dennis, Martinez and Tapia.
+    """
 
     def __init__(self) -> None:
+        super().__init__()
         self._last: Point | None = None
         self._matrix: Array | None = None
         self._pairs: deque[tuple[Array, Array]] = deque(maxlen=BFGS_PAIRS)
@@ -97,9 +139,6 @@ class Bfgs:
             return Hessian(self._matrix if isinstance(point.J, np.ndarray) else sp.csr_array(self._matrix))
         return self._unrolled(state) if self._pairs else Hessian.zero(point.J)
 
-    def convexified(self, state: State, W: Hessian) -> Hessian:
-        return W
-
     def _update(self, state: State, s: Array, change: Array) -> None:
         if not change.any() and self._matrix is None:
             return
@@ -107,7 +146,12 @@ class Bfgs:
             self._pairs.append((s, change))
             return
         B = np.diag(_first_diagonal(state, s, change)) if self._matrix is None else self._matrix
-        rows, weights = _correction(s, change, B @ s)
+        rows, stiffness = squares(state)
+        known = rows.T @ (stiffness * (rows @ s))
+        if stiffness.size:  # the rows have moved since the last update
+            unit = state.scale.unit
+            B = B + _negative_part(Hessian(B).plus(rows, stiffness).scaled(unit)) / unit / unit[:, None]
+        rows, weights = _correction(s, change + known, B @ s + known)
         self._matrix = B + rows.T @ (weights[:, None] * rows)
 
     def _unrolled(self, state: State) -> Hessian:

@@ -9,7 +9,7 @@ import numpy as np
 
 from cvxcomp.algorithm import feasibility
 from cvxcomp.algorithm.control import GOOD, Control
-from cvxcomp.algorithm.curvature import Bfgs, Exact
+from cvxcomp.algorithm.curvature import Bfgs, Curvature, Exact
 from cvxcomp.algorithm.method import Method, Stalled
 from cvxcomp.algorithm.penalty import Steering
 from cvxcomp.algorithm.state import Move, State
@@ -21,6 +21,7 @@ from cvxcomp.subproblem.conic import EmptySubproblem
 from cvxcomp.subproblem.problem import Step, Subproblem
 
 MAX_TRIALS = 400  # in one iteration: enough for tau = 1.1 to cross the range of a float's digits
+CORRECTIONS = 4  # repeated while each halves the shortfall: along a sharp bend one is too few
 SOLVER_FAILURES = 6  # each raises mu a hundredfold
 
 EMPTY = (
@@ -36,7 +37,7 @@ UNRESTORED = (
 class Descent(Method):
     """`curvature` supplies B, and `corrects` adds the second-order correction."""
 
-    def __init__(self, name: str, control: Control, curvature: Exact | Bfgs | None = None, corrects: bool = False):
+    def __init__(self, name: str, control: Control, curvature: Curvature | None = None, corrects: bool = False):
         self.name, self.control, self.curvature, self.corrects = name, control, curvature, corrects
         self.steering = Steering()
         self._first_control = copy(control)
@@ -48,6 +49,8 @@ class Descent(Method):
     def step(self, state: State) -> Move:
         control, failures = self.control, 0
         control.begin()
+        if self.curvature and state.recent is None:
+            state.recent = np.abs(state.y)
         self.prepare(state)
         for count in range(MAX_TRIALS):
             try:
@@ -80,7 +83,7 @@ class Descent(Method):
 
     def prepare(self, state: State) -> None:
         self.W = self.curvature.hessian(state) if self.curvature else None
-        self._B: Hessian | None = None
+        self._B: tuple[Hessian, bool] | None = None
 
     def propose(self, state: State, steer: bool) -> tuple[Trial, str] | None:
         step = self.convex_step(state, steer)
@@ -89,10 +92,11 @@ class Descent(Method):
     def convex_problem(self, state: State) -> Subproblem:
         if self.curvature and self.W and self._B is None:
             self._B = self.curvature.convexified(state, self.W)
-        return self.control.subproblem(state, self._B)
+        B, leans = self._B or (None, False)
+        return replace(self.control.subproblem(state, B), leans=leans)
 
     def convex_step(self, state: State, steer: bool, warm: bool = True) -> Step | None:
-        step = state.solver.solve(self.convex_problem(state), state.y, warm)
+        step = state.solver.solve(self.convex_problem(state), state.y, warm, exact=state.model.affine)
         return self.steering.steer(state, lambda: self.convex_problem(state), step) if step and steer else step
 
     def tried(self, state: State, problem: Subproblem, step: Step) -> Trial:
@@ -103,11 +107,17 @@ class Descent(Method):
             restored = feasibility.restore(state, trial.point, reach)
             self._unrestored = restored is None
             return attempt(state, step, problem.B, restored) if restored else replace(trial, actual=-np.inf)
-        if self.corrects and trial.ratio < GOOD and trial.point.finite and not state.model.linear[1:].all():
-            correction = self.correction(state, problem.corrected(step.d, trial.point), step)
-            if correction and state.scale.length(correction.d - step.d) <= state.scale.length(step.d):
-                corrected = attempt(state, step, problem.B, state.model.at(state.point.x + correction.d))
-                return corrected if corrected.actual > trial.actual else trial
+        latest = step
+        for _ in range(CORRECTIONS if self.corrects and not state.model.linear[1:].all() else 0):
+            if trial.ratio >= GOOD or not trial.point.finite:
+                break
+            correction = self.correction(state, problem.corrected(latest.d, trial.point), latest)
+            if correction is None or state.scale.length(correction.d - step.d) > state.scale.length(step.d):
+                break
+            corrected = attempt(state, step, problem.B, state.model.at(state.point.x + correction.d))
+            before, trial, latest = trial, max(trial, corrected, key=lambda t: t.actual), correction
+            if not trial.predicted - trial.actual < (before.predicted - before.actual) / 2:
+                break
         return trial
 
     def correction(self, state: State, problem: Subproblem, step: Step) -> Step | None:

@@ -14,6 +14,7 @@ from cvxcomp.algorithm.trial import usable
 from cvxcomp.arrays import Array, largest
 from cvxcomp.model.point import Point
 from cvxcomp.subproblem.active_set import fits
+from cvxcomp.subproblem.choice import PROX
 from cvxcomp.subproblem.conic import EmptySubproblem
 from cvxcomp.subproblem.kkt import system
 from cvxcomp.subproblem.problem import Frame
@@ -82,14 +83,26 @@ def _across_kinks(state: State) -> Iterator[Array]:
 def _downward_curves(state: State) -> Iterator[Array]:
     """Directions of negative curvature along the manifold."""
     model, point, y = state.model, state.point, state.certificate.y
-    for d in (_supported_curve if state.solver.backend == "prox" else _curve)(state, y):
-        yield from (d, -d)
+    if not _shown_convex(state):
+        for d in (_supported_curve if state.solver.backend == PROX else _curve)(state, y):
+            yield from (d, -d)
     # Where a variable has neither slope nor curvature, as in x y z at zero, only a trial can tell.
-    size = state.scale.size(point.x)
-    idle = (point.pull_sizes(y) == 0) & (point.curvature_sizes(y, size) == 0) & (point.x == 0)
-    for _ in range(KINK_PROBES if idle.any() and not model.affine else 0):
+    idle = (point.x == 0) & (not model.affine)
+    if idle.any():
+        idle &= point.pull_sizes(y) == 0
+    for _ in range(KINK_PROBES if idle.any() else 0):
         d = idle * state.scale.unit * state.rng.normal(size=model.n)
         yield from (d, -d)
+
+
+def _shown_convex(state: State) -> bool:
+    """Whether the last step was Newton's, undamped, on equations that all hold the point firmly."""
+    last, model, scale = state.last, state.model, state.scale
+    if last is None or last.kind != "newton" or not last.mu <= CLEARLY_NEGATIVE * scale.typical_mu / 100:
+        return False
+    inequalities = (state.certificate.pattern == 0) & ~model.objective & model.h.padded(model.h.scalar.shape[0] == 0)
+    firm = (np.abs(state.y) * scale.rows)[inequalities] > CLEARLY_NEGATIVE * scale.objective
+    return bool(firm.all()) and model.tape.exact_hessian and state.settings.hessian != "bfgs"
 
 
 def _curve(state: State, y: Array) -> Iterator[Array]:

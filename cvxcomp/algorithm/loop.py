@@ -13,6 +13,7 @@ from cvxcomp.algorithm.method import Method, Stalled
 from cvxcomp.algorithm.state import Move, State
 from cvxcomp.algorithm.verdicts import Verdict, infeasible, stalled, unbounded
 from cvxcomp.arrays import Array, largest
+from cvxcomp.subproblem.choice import PROX
 from cvxcomp.subproblem.conic import EmptySubproblem
 
 MACHINE_PRECISION = 1e-14  # of stationarity: polishing beyond it only stirs rounding errors
@@ -151,7 +152,7 @@ def _polish(state: State, method: Method) -> None:
 
 def _refit(state: State) -> None:
     """Multipliers of the point itself, from a subproblem too lightly damped to bias them."""
-    for mu in (1e-6, 1e-3) if state.solver.backend != "prox" else ():
+    for mu in (1e-6, 1e-3) if state.solver.backend != PROX else ():
         before, kept = state.certificate, (state.point, state.y, state.step)
         try:
             step = state.solver.solve(state.subproblem(mu * state.scale.typical_mu), state.y, exact=True)

@@ -9,11 +9,12 @@ import numpy as np
 
 from cvxcomp.algorithm import penalty
 from cvxcomp.algorithm.control import Control
-from cvxcomp.algorithm.curvature import Bfgs, Exact
+from cvxcomp.algorithm.curvature import Bfgs, Curvature, Exact
 from cvxcomp.algorithm.descent import Descent
 from cvxcomp.algorithm.state import Move, State
 from cvxcomp.algorithm.trial import Trial, attempt
 from cvxcomp.arrays import Array
+from cvxcomp.subproblem.choice import INTERIOR
 from cvxcomp.subproblem.problem import Step, Subproblem
 
 NEWTON = "newton"
@@ -29,7 +30,7 @@ class Newton(Descent):
 
     polishes = True
 
-    def __init__(self, control: Control, curvature: Exact | Bfgs) -> None:
+    def __init__(self, control: Control, curvature: Curvature) -> None:
         super().__init__("sqp", control, curvature, corrects=True)
         self.shortcut: Callable[[State], Move | None] | None = None
         self.warm = False  # whether the multipliers point to a manifold
@@ -51,6 +52,10 @@ class Newton(Descent):
         if (guess or state.model.smooth.all()) and (trial := self._newton(state, state.y, None, steer)):
             self.warm = True
             return trial, NEWTON
+        if state.model.n >= SEARCH_FROM and state.solver.backend == INTERIOR and not state.convex and self.W:
+            self.warm = True
+            if trial := self._unconvexified(state, steer):
+                return trial, self.name
         step = self.convex_step(state, steer, warm=not self.warm and guess)
         self.warm = True
         if step is None:
@@ -90,6 +95,18 @@ class Newton(Descent):
                 self.control.rejected(state, trial)
                 return move
         return None
+
+    def _unconvexified(self, state: State, steer: bool) -> Trial | None:
+        """The SQP step with the Hessian as it is. Making a sparse one convex distorts it too much."""
+
+        def build() -> Subproblem:
+            return replace(self.control.subproblem(state, self.W), indefinite=True)
+
+        step = state.solver.solve(build(), state.y, warm=False)
+        if step and steer:
+            step = self.steering.steer(state, build, step)
+        trial = self.tried(state, build(), step) if step else None
+        return trial if trial and (trial.predicted > 0 or trial.blind) else None
 
     def _newton(self, state: State, y: Array, z: Array | None, steer: bool) -> Trial | None:
         problem = self.control.subproblem(state, self.W)

@@ -19,7 +19,7 @@ ENOUGH_PROGRESS = 0.5  # of what a step that ignores the objective would achieve
 MARGIN = 2.0  # over the multipliers, as the penalty is exact only above them
 SMALLEST = 1e-3
 RELAXATIONS = 200  # a weight that falls finitely often cannot make the iterates cycle
-FUNNEL = 10.0  # a step may leave the constraints by this many times their scale, or the violation so far
+NUDGE = 3.0  # for a step that is on its way to the constraints, where a high weight costs nothing
 
 
 class Steering:
@@ -30,20 +30,27 @@ class Steering:
 
     def steer(self, state: State, build: Callable[[], Subproblem], step: Step) -> Step:
         """The step for a weight that is high enough. `build` gives the subproblem at the current weight."""
-        now = violation(state, state.point.values)
+        now, least = violation(state, state.point.values), None
         for _ in range(RAISES):
             left = linearised_violation(state, step)
             if left <= (1 - ENOUGH_PROGRESS) * now + negligible(state) or state.nu >= LARGEST:
                 break
-            problem = build()
-            free = np.where(state.model.objective, 0.0, problem.weights)
-            best = state.solver.solve(replace(problem, weights=free, prices=problem.prices * (free > 0)), step.y)
-            if best is None or now - left >= ENOUGH_PROGRESS * (now - linearised_violation(state, best)) - negligible(state):
+            least = self._least_violation(state, build(), step) if least is None else least
+            if now - left >= ENOUGH_PROGRESS * (now - least) - negligible(state):
                 break
             state.set_penalty(GROWTH * state.nu)
             step = state.solver.solve(build(), step.y) or step
+        if state.recent is not None and linearised_violation(state, step) > negligible(state) and least is None:
+            state.set_penalty(min(NUDGE * state.nu, LARGEST))
         self.cover(state, step)
         return step
+
+    def _least_violation(self, state: State, problem: Subproblem, step: Step) -> float:
+        """What a step would leave if it ignored the objective."""
+        free = np.where(state.model.objective, 0.0, problem.weights)
+        problem = replace(problem, weights=free, prices=problem.prices * (free > 0))
+        best = state.solver.solve(replace(problem, B=None, leans=False, indefinite=False), step.y)
+        return linearised_violation(state, best or step)
 
     def cover(self, state: State, step: Step) -> None:
         """Keep the weight a margin above the multipliers of a step that meets the linearised constraints."""

@@ -7,7 +7,7 @@ from typing import TypeVar
 
 from cvxcomp.algorithm.accelerated import Accelerated
 from cvxcomp.algorithm.control import Control, Damping, Majorisation, TrustRegion
-from cvxcomp.algorithm.curvature import Bfgs, Exact
+from cvxcomp.algorithm.curvature import Bfgs, Curvature, Exact
 from cvxcomp.algorithm.descent import Descent
 from cvxcomp.algorithm.manifold_newton import ManifoldNewton
 from cvxcomp.algorithm.method import Method
@@ -36,7 +36,7 @@ def _control(kind: type[AnyControl], s: Settings, typical: float, mu: float = MU
     return kind(s.mu or max(mu * typical, mu_min), mu_min, s.sigma or sigma, s.tau or tau)
 
 
-def _curvature(model: Composite, s: Settings) -> Exact | Bfgs:
+def _curvature(model: Composite, s: Settings) -> Curvature:
     return Bfgs() if s.hessian == "bfgs" or not model.tape.exact_hessian else Exact()
 
 

@@ -22,6 +22,9 @@ from cvxcomp.subproblem.solver import Solver
 
 FIRST_PENALTY = 10.0  # in scaled units, where multipliers are mostly about one
 HARD_PRICE = 4.0  # times its multiplier: what the merit function charges for leaving a hard constraint
+OWN_PRICE = 1.5  # the same for a nonlinear constraint
+LEAST_PRICE = 0.1  # of the mean price, so that an inactive constraint is not left for free
+FADE = 3.0
 FEASIBLE_SHARE = 0.5  # of tol
 
 
@@ -53,9 +56,12 @@ class State:
         self.soft = model.penalised  # the constraints that have a finite weight
         self.ignored = model.objective  # the rows that play no part while restoring
         self.nu = FIRST_PENALTY
+        self.recent: Array | None = None  # a fading memory of each multiplier
         self.step: Step | None = None
         self.y = np.where(model.objective, model.h.smooth_slope(point.c), 0.0)
         self.rng = np.random.default_rng(settings.seed)
+        self.last: Move | None = None
+        self._priced: tuple[Array | None, ...] = (None, None, None)
         self._readings = readings_of(model.terms)
         self._patterns: list[tuple[int, Array]] = []
 
@@ -97,12 +103,27 @@ class State:
         return Manifold(self._readings, self._patterns or [(0, self.certificate.pattern)])
 
     def prices(self, y: Array) -> Array:
-        """The weights of the merit function, in which a hard constraint costs more than leaving it gains."""
-        hard = np.isinf(self.weights)
-        if not hard.any():
+        """The weights of the merit function, in which a hard constraint costs more than leaving it gains.
+
+        With `recent`, a nonlinear constraint is priced by its own multiplier, as Powell proposed. That is
+        enough for descent, and spares long steps the cost of a weight set by the hardest constraint.
+        """
+        key = y, self.weights, self.recent
+        if any(new is not old for new, old in zip(key, self._priced, strict=True)):
+            self._priced, self._prices = key, self._price(y)
+        return self._prices
+
+    def _price(self, y: Array) -> Array:
+        if self.model.objective.all():
             return self.weights
-        floor = self.scale.objective / self.scale.rows
-        return np.where(hard, HARD_PRICE * self.model.h.uniform(np.abs(y)) + floor, self.weights)
+        sizes = self.model.h.uniform(np.abs(y))
+        prices = np.where(np.isinf(self.weights), HARD_PRICE * sizes + self.scale.objective / self.scale.rows, self.weights)
+        if self.recent is None or not self.steered:
+            return prices
+        rows = self.soft & self.model.scalar
+        sizes = np.maximum(sizes, self.recent)
+        floor = LEAST_PRICE * (sizes * rows) @ self.scale.rows / max(np.count_nonzero(rows), 1) / self.scale.rows
+        return np.where(rows, np.minimum(prices, OWN_PRICE * sizes + floor + 1e-6 * prices), prices)
 
     def merit(self, point: Point, prices: Array | None = None) -> float:
         return float((self.prices(self.y) if prices is None else prices) @ point.values) if point.finite else np.inf
@@ -127,7 +148,7 @@ class State:
 
     def jump(self, point: Point, y: Array, step: Step | None = None, certificate: Certificate | None = None) -> None:
         """Go to a point without counting an iteration."""
-        self.point, self.y, self.step = point, y, step
+        self.point, self.y, self.step, self.last = point, y, step, None
         self.forget("frame", "certificate")
         if certificate is not None:
             self.certificate = certificate
@@ -143,9 +164,12 @@ class State:
         origin = self.point
         mapping = self._mapping(move)
         self.jump(move.point, move.y, move.step, certificate)
-        if self.merit(move.point) <= self.merit(self.best) or move.blind:
+        if self.recent is not None:
+            self.recent = np.maximum(np.abs(move.y), (self.recent + np.abs(move.y)) / FADE)
+        if move.blind or self.merit(move.point) <= self.merit(self.best):
             self.best = move.point
-        if not self.restoring and self.scale.follow(self.point, self.scale.force(self.point)):
+        self.last = move
+        if not self.restoring and self.scale.follow(self.point):
             self.forget("weights")
             if self.steered:
                 self.set_penalty(max(self.nu, 2 * self.multiplier_level(self.y)))

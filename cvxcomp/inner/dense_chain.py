@@ -50,7 +50,9 @@ class DenseChain:
         total = np.zeros((self.n, self.n))
         for level, G, h in zip(self.levels, arguments, curvatures, strict=True):
             rows, cols = level.hessian_pattern
-            if rows.size <= 2 * len(G):
+            if rows.size == len(G) and (rows == cols).all():
+                total += G.T @ (h[:, None] * G)
+            elif rows.size <= 2 * len(G):
                 total += G[rows].T @ (h[:, None] * G[cols])
             else:
                 total += G.T @ (sp.csr_array((h, (rows, cols)), (len(G), len(G))) @ G)

@@ -5,15 +5,37 @@ from __future__ import annotations
 from collections.abc import Sequence
 from copy import copy
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 
-from cvxcomp.arrays import NO_INDEX, NO_VALUES, Array, Matrix, dense
+from cvxcomp.arrays import NO_INDEX, NO_VALUES, Array, Matrix, dense, largest
 from cvxcomp.inner.form import Form
 
 DENSE_UP_TO = 6000  # entries; below this a dense product beats the overhead of a sparse one
 FEW_NONZEROS = 8  # a vector this many times shorter than its length is worth gathering columns for
+
+
+class Sizes:
+    """|A| for a dense A. Sizes need few digits, so single precision halves the memory and the time."""
+
+    def __init__(self, matrix: Array, converted: bool = False) -> None:
+        self.matrix = matrix if converted else np.abs(matrix, dtype=np.float32, casting="same_kind")
+
+    @property
+    def T(self) -> Sizes:
+        return Sizes(self.matrix.T, converted=True)
+
+    def __getitem__(self, key: Any) -> Sizes:
+        return Sizes(self.matrix[key], converted=True)
+
+    def __matmul__(self, v: Array) -> Array:
+        size = largest(v) or 1.0
+        scaled = v / size
+        scaled[np.abs(scaled) < 1e-25] = 0.0  # subnormal products are a hundred times slower
+        product = (self.matrix @ scaled.astype(np.float32)).astype(float) * size
+        return np.where(np.isfinite(product), product, 0.0)  # an underestimate is the safe error
 
 
 class Operator:
@@ -26,7 +48,7 @@ class Operator:
         self.rows = np.concatenate([NO_INDEX, *(f.rows + start for f, start in zip(forms, starts, strict=False))])
         self.cols = position[np.concatenate([NO_INDEX, *(form.cols for form in forms)])]
         self.vals = np.concatenate([NO_VALUES, *(form.vals for form in forms)])
-        self.blocks = [
+        self.blocks: list[tuple[slice, Any, Array]] = [
             (slice(start, start + form.size), matrix, position[cols])
             for form, start in zip(forms, starts, strict=False)
             for matrix, cols in form.blocks
@@ -48,15 +70,16 @@ class Operator:
             part = v[cols]
             if FEW_NONZEROS * np.count_nonzero(part) < part.size:
                 support = np.flatnonzero(part)
-                matrix, part = matrix[:, support], part[support]
-            result[rows] += matrix @ part
+                result[rows] += matrix[:, support] @ part[support]
+            else:
+                result[rows] += matrix @ part
         return result
 
     def add_adjoint(self, y: Array, out: Array) -> None:
         """out += A' y."""
         out[self.used] += self.transposed @ y
         for rows, matrix, cols in self.blocks:
-            out[cols] += y[rows] @ matrix
+            out[cols] += matrix.T @ y[rows] if y[rows].any() else 0.0
 
     @cached_property
     def absolute(self) -> Operator:
@@ -64,7 +87,7 @@ class Operator:
         twin = copy(self)
         twin.offset, twin.matrix = np.abs(self.offset), abs(self.matrix)
         twin.transposed = twin.matrix.T
-        twin.blocks = [(rows, np.abs(matrix), cols) for rows, matrix, cols in self.blocks]
+        twin.blocks = [(rows, Sizes(matrix), cols) for rows, matrix, cols in self.blocks]
         return twin
 
     def triplets(self) -> tuple[Array, Array, Array]:

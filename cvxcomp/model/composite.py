@@ -104,6 +104,11 @@ class Composite:
         return self.h.padded(self.h.scalar.smooth) & self.objective
 
     @cached_property
+    def scalar(self) -> Array:
+        """The rows of the piecewise linear-quadratic part of h."""
+        return np.arange(self.m) < self.h.scalar.size
+
+    @cached_property
     def plain(self) -> tuple[Array, Array, Array]:
         """The rows that are a multiple of one entry of x plus a constant: rows, entries and multiples."""
         output, n = self.tape.output, self.n

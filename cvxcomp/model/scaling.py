@@ -16,6 +16,10 @@ MOST_ABOVE_START = 30.0  # reach is only a hint: it is huge wherever a slope hap
 DRIFT = 4.0  # a variable may outgrow its unit by this factor before the scale is renewed
 OBJECTIVE_DRIFT = 30.0
 SHRINK = 100.0  # a unit this far above both the variable and its reach is renewed too
+# Of their first sizes. Without these floors, units would chase a solution at zero for ever.
+LEAST_ROW, LEAST_OBJECTIVE = 1e-8, 1e-30
+LONG_AXIS = 30  # entries; a shorter vector often mixes unlike quantities
+UPPER_SHARE, LEVEL = 0.9, 0.3  # along a long axis, no unit is below LEVEL times this quantile
 FLOOR = 1e-2  # of a unit: the size at which a variable counts as zero
 LIFTED_METRIC = 1e-6  # a lifted variable belongs to h, so the proximal term all but ignores it
 
@@ -30,11 +34,14 @@ class Scale:
     def __init__(self, model: Composite, point: Point, enabled: bool) -> None:
         self.model, self.enabled = model, enabled
         self.multiplicity = np.maximum(model.multiplicity, LIFTED_METRIC)
-        size, reach = np.abs(point.x), self._reach(point)
+        sizes = self._row_sizes(point)
+        size, reach = np.abs(point.x), self._reach(point, sizes)
+        self._least_sizes = LEAST_ROW * sizes
+        self._least_sizes[0] = LEAST_OBJECTIVE * sizes[0]
         known = size > NEGLIGIBLE * np.where(np.isfinite(reach), reach, 0.0)
         unit = np.where(known, np.clip(reach, size, MOST_ABOVE_START * size), reach)
         unit = np.where(known & np.isinf(reach), size, unit)
-        self.unit = self._coupled(self._completed(unit))
+        self.unit = self._coupled(self._levelled(self._completed(unit)))
         self.first_unit, self.objective = self.unit, 1.0
         self._measure(point)
 
@@ -46,15 +53,15 @@ class Scale:
         """The norm of the proximal term."""
         return float(np.sqrt(self.metric @ (d * d)))
 
-    def follow(self, point: Point, force: float) -> bool:
-        """Renew the sizes if the iterates have left them behind. `force` is the objective's at the point."""
-        size = np.abs(point.x)
+    def follow(self, point: Point) -> bool:
+        """Renew the sizes if the iterates have left them behind."""
+        size, force = np.abs(point.x), self._force if self.model.affine else self.force(point)
         drifted = force > 0 and not 1 / OBJECTIVE_DRIFT < force / self._force < OBJECTIVE_DRIFT
         if not drifted and (size <= DRIFT * self.unit).all():
             return False
-        reach = np.maximum(self._reach(point), size)
+        reach = np.maximum(self._reach(point, np.maximum(self._row_sizes(point), self._least_sizes)), size)
         unit = np.where(self.unit > SHRINK * reach, np.maximum(SHRINK * reach, self.unit / SHRINK), self.unit)
-        self.unit = self._coupled(np.maximum(unit, size))
+        self.unit = self._coupled(self._levelled(np.maximum(unit, size)))
         self._measure(point)
         return True
 
@@ -82,29 +89,38 @@ class Scale:
         self.metric = self.multiplicity * (self.objective / self.unit**2 if self.enabled else 1.0)
         self.typical_mu = 1.0 if self.enabled else self.objective / float(np.mean(self.unit**2))
 
-    def _reach(self, point: Point) -> Array:
-        """How far each variable must move to change some row of c by that row's own size."""
-        model = self.model
+    def _row_sizes(self, point: Point) -> Array:
         sizes = point.push_sizes(np.abs(point.x)) + np.abs(point.c)
         sizes[0] -= abs(point.c[0])  # the smooth summand, to which any constant may be added
-        rows, _, _ = model.plain
-        sizes[rows[model.roots == 0]] = 0.0  # x >= 0 and |x| hold no size
-        if point.matrix_free and model.tape.has_dense_data:
-            inverse = 1 / np.where(sizes > 0, sizes, np.inf)
-            typical = np.median(sizes[sizes > 0]) if inverse.any() else 1.0
-            inverse = np.minimum(inverse, 1 / typical)
-            return np.asarray(np.count_nonzero(inverse) / (point.pull_sizes(inverse) + 0.0 * TINY) if inverse.any() else np.full(model.n, np.inf))
-        return np.asarray(1 / column_maxima(point.abs_J, 1 / np.where(sizes > 0, sizes, np.inf)))
+        sizes[self.model.plain[0][self.model.roots == 0]] = 0.0  # x >= 0 and |x| hold no size
+        return sizes
+
+    def _reach(self, point: Point, sizes: Array) -> Array:
+        """How far each variable must move to change some row of c by that row's size."""
+        inverse = 1 / np.where(sizes > 0, sizes, np.inf)
+        if point.matrix_free and self.model.tape.has_dense_data and inverse.any():
+            # A mean over the rows, as the largest entry of a column would need the Jacobian itself.
+            inverse = np.minimum(inverse, 1 / np.median(sizes[sizes > 0]))
+            return np.asarray(np.count_nonzero(inverse) / point.pull_sizes(inverse))
+        return np.asarray(1 / column_maxima(point.abs_J, inverse))
 
     def _completed(self, unit: Array) -> Array:
-        """Units for the variables that no row speaks of: those of their neighbours."""
-        known = np.isfinite(unit) & (unit > 0)
-        if not known.all():
-            for span in [*(placement.span for placement in self.model.layout), slice(None)]:
-                part, have = unit[span], known[span]
-                if have.any() or span == slice(None):
-                    part[~have] = np.median(part[have]) if have.any() and span != slice(None) else 1.0
-                    have[:] = True
+        """Units for the entries that no row speaks of: the largest in their variable, or one."""
+        unknown = ~(np.isfinite(unit) & (unit > 0))
+        unit[unknown] = 0.0
+        for span in [*(p.span for p in self.model.layout), slice(self.model.layout.size, None)] if unknown.any() else ():
+            unit[span][unknown[span]] = largest(unit[span]) or 1.0
+        return unit
+
+    def _levelled(self, unit: Array) -> Array:
+        """Entries along a long axis are mostly samples of one quantity, and those near zero are so by chance."""
+        for placement in self.model.layout:
+            shape, part = placement.variable.shape, unit[placement.span]
+            if max(shape, default=1) >= LONG_AXIS:
+                part = part.reshape(shape, order="F") if part.size == placement.variable.size else part
+                axis = int(np.argmax(part.shape))
+                level = np.sort(part, axis).take([int(UPPER_SHARE * (part.shape[axis] - 1))], axis)
+                np.maximum(part, LEVEL * level, out=part)
         return unit
 
     def _coupled(self, unit: Array) -> Array:

@@ -50,6 +50,11 @@ class Piecewise(Outer):
         """The entries where the function has no kink."""
         return np.asarray((self.shape[2] > 0) | (self.shape[0] == self.shape[1]))
 
+    @cached_property
+    def quadratic(self) -> Array:
+        """The entries where the function is a plain square."""
+        return np.asarray((self.lo == -np.inf) & (self.hi == np.inf) & (self.q > 0))
+
     def slope(self, z: Array) -> Array:
         """A subgradient: the one nearest to zero at a kink."""
         return self._clip(np.where(z == 0, 0.0, z / self.q))

@@ -139,6 +139,9 @@ def _square_root(B: Hessian) -> Matrix:
         rows, cols = np.append(L.tocoo().col, np.arange(n)), np.append(L.tocoo().row, np.arange(n))
         entries = np.append(L.tocoo().data, np.ones(n)) * np.sqrt(np.maximum(D, 0.0))[rows]
         F = sp.csr_array((entries, (rows, order[cols])), (n, n))
-        return stack([F, scaled(B.rows, np.sqrt(B.weights), np.ones(n))]) if B.weights.size else F
+        if not B.weights.size:
+            return F
+        if (D > 0).all():
+            return stack([F, scaled(B.rows, np.sqrt(B.weights), np.ones(n))])
     values, Q = np.linalg.eigh(B.toarray())
     return (Q * np.sqrt(np.maximum(values, 0.0))).T

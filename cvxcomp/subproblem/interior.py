@@ -25,6 +25,10 @@ from cvxcomp.subproblem.problem import Standard
 MAX_ITERATIONS = 80
 TO_BOUNDARY = 0.995
 PATIENCE = 12  # iterations without a better point: rounding has won, or there is no solution
+FIRST_SHIFT, LARGEST_SHIFT = 1e-7, 1e3  # added to an indefinite B for one iteration, as IPOPT does
+REFINE_BELOW = 1e-4  # until then, the regularisation is small beside the errors
+NEAR_BOUND = 30.0  # a multiplier that starts further from its bound is not expected to reach it
+LOOSE = 1e-5  # times the squared step: an error that a long step does not feel
 USABLE = 1e-6  # the error up to which an unfinished answer is still worth a trial
 
 
@@ -46,10 +50,10 @@ class Program:
     q: Array
 
 
-def interior_point(problem: Standard, tolerance: float, orderings: Orderings) -> tuple[Array, Array, float] | None:
+def interior_point(problem: Standard, tolerance: float, loose: bool, orderings: Orderings) -> tuple[Array, Array, float] | None:
     """The step, the multipliers and their error, or None on failure."""
     program, rows, y = _without_maxima(problem)
-    solution = _mehrotra(program, tolerance, orderings)
+    solution = _mehrotra(program, not problem.source.indefinite, tolerance, loose, orderings)
     if solution is None:
         return None
     d, y[rows], error = solution
@@ -83,7 +87,7 @@ def _without_maxima(problem: Standard) -> tuple[Program, Array, Array]:
     return Program(gradient, B, damping, problem.c[kept], J, lo[kept], hi[kept], q[kept]), kept, slopes
 
 
-def _mehrotra(p: Program, tolerance: float, orderings: Orderings) -> tuple[Array, Array, float] | None:
+def _mehrotra(p: Program, convex: bool, tolerance: float, loose: bool, orderings: Orderings) -> tuple[Array, Array, float] | None:
     m, n = p.J.shape
     upper, lower = np.flatnonzero(p.hi < np.inf), np.flatnonzero(p.lo > -np.inf)
     row, sign = np.concatenate([upper, lower]), np.repeat([1.0, -1.0], [upper.size, lower.size])
@@ -91,9 +95,9 @@ def _mehrotra(p: Program, tolerance: float, orderings: Orderings) -> tuple[Array
     d, y = np.zeros(n), np.clip(0.0, p.lo + inset, p.hi - inset)
     room = np.concatenate([(p.hi - y)[upper], (y - p.lo)[lower]])  # from y to each of its bounds
     start = float(inset[row].mean()) if row.size else 1.0
-    excess = start / np.maximum(room, start) + np.maximum(sign * p.c[row], 0.0) * (room <= 1)  # above, below
+    excess = start / np.maximum(room, start) + np.maximum(sign * p.c[row], 0.0) * (room <= NEAR_BOUND)  # above, below
     kkt = system(p.B, p.J, orderings)
-    best, waited = (d, y, np.inf), 0
+    best, waited, shift = (d, y, np.inf), 0, 0.0
     for _ in range(MAX_ITERATIONS):
         force, z = kkt.Rt @ y, p.c + p.J @ d
         dual = p.gradient + p.B @ d + p.damping * d + force
@@ -102,15 +106,20 @@ def _mehrotra(p: Program, tolerance: float, orderings: Orderings) -> tuple[Array
         gap, size = float(products.sum()), max(1.0, largest(y))
         error = max(largest(dual) / size, largest(primal) / max(1.0, largest(d)), gap / max(row.size, 1) / start)
         best, waited = ((d, y, error), 0) if error < best[2] else (best, waited + 1)
+        if loose and error <= LOOSE * min(1.0, largest(d)) ** 2 and largest(primal) <= 10 * tolerance:
+            return d, y, error
         if error <= tolerance or not np.isfinite(error) or waited > (PATIENCE if best[2] > USABLE else 1):
             break
         ratio = excess / room
-        if not kkt.factor(p.damping, p.q + accumulate(row, ratio, m), check=False):
+        shift, compliance = shift / 5 * (shift > FIRST_SHIFT / 100), p.q + accumulate(row, ratio, m)
+        while not (factored := kkt.factor(p.damping + shift, compliance, check=not convex)) and shift < LARGEST_SHIFT:
+            shift = max(8 * shift, FIRST_SHIFT)
+        if not factored:
             break
         target = -products
         for correcting in (False, True) if row.size else (True,):
             pull = target / room
-            dd, dy = kkt.solve(-dual, accumulate(row, sign * pull, m) - primal, 3 * correcting)
+            dd, dy = kkt.solve(-dual, accumulate(row, sign * pull, m) - primal, 3 * (correcting and error < REFINE_BELOW))
             droom = -sign * dy[row]
             dexcess = pull - ratio * droom
             worst = max(largest(np.minimum(droom / room, 0.0)), largest(np.minimum(dexcess / excess, 0.0)))

@@ -14,7 +14,7 @@ from typing import Any
 import numpy as np
 import qdldl
 import scipy.sparse as sp
-from scipy.linalg import lapack
+from scipy.linalg import blas, lapack
 
 from cvxcomp.arrays import EPS, Array, Matrix, dense, largest, require_memory, row_of_entries, stack
 from cvxcomp.inner.hessian import Hessian
@@ -104,16 +104,19 @@ class Condensed(System):
     """Cholesky's factorisation of H + R' diag(1 / q) R."""
 
     dual_floor = 1e-9
+    root: Array | None = None  # work space
 
     def _factor(self, shift: Array, q: Array, check: bool) -> bool:
         self.stiffness = 1 / q
-        M = self.H.matrix + np.diag(shift)
-        for sign in (1, -1) if (q < 0).any() else (1,):
-            keep = sign * q > 0
-            root = (self.R if keep.all() else self.R[keep]) * np.sqrt(sign * self.stiffness[keep])[:, None]
-            M += sign * (root.T @ root)
-        M.flat[:: self.n + 1] *= 1 + 8 * EPS  # what rounding may have taken from a singular matrix
-        self.factors, failed = lapack.dpotrf(M.T, lower=1, overwrite_a=1, clean=0)
+        M = np.array(self.H.matrix.T, order="F")
+        if self.k:
+            root = self.root = np.multiply(self.R, np.sqrt(np.abs(self.stiffness))[:, None], out=self.root, order="C")
+            for sign, rows in ((1.0, root[q > 0]), (-1.0, root[q < 0])) if (q < 0).any() else ((1.0, root),):
+                M = blas.dsyrk(sign, rows.T, 1.0, M, lower=1, overwrite_c=1) if len(rows) else M
+        diagonal = np.arange(self.n)
+        # The factor makes up for what rounding may have taken from a singular matrix.
+        M[diagonal, diagonal] = (M.diagonal() + shift) * (1 + 8 * EPS)
+        self.factors, failed = lapack.dpotrf(M, lower=1, overwrite_a=1, clean=0)
         return not failed
 
     def _solve(self, a: Array, b: Array) -> tuple[Array, Array]:

@@ -73,6 +73,8 @@ class Subproblem:
     damping: Array
     B: Hessian | None = None
     box: Array | None = None
+    indefinite: bool = False  # whether B may be; then a local solution is wanted
+    leans: bool = False  # whether B is convex only together with the squares in h
 
     def corrected(self, d: Array, trial: Point) -> Subproblem:
         """The subproblem of a second-order correction: its linearisation is exact at the trial point."""
@@ -81,27 +83,32 @@ class Subproblem:
     @cached_property
     def standard(self) -> Standard:
         frame, force = self.frame, self._force(self.frame)
-        stiffest = largest(self.damping * frame.unit**2)
+        stiffest = max(largest(self.damping * frame.unit**2), self._scaled_B.norm())
         zoom = force / stiffest if stiffest > force > 0 else 1.0
+        if zoom < ZOOM_BELOW:  # unless the constraints ask for more
+            zoom = max(zoom, largest(frame.point.violations / frame.rows))
         zoom = zoom if self.box is None else min(zoom, largest(self.box / frame.unit))
         if zoom < ZOOM_BELOW and frame.model.h.catalogued:
             frame = Frame(frame.model, frame.point, zoom * frame.unit)
             force = self._force(frame)
         return self.in_frame(frame, force)
 
+    @cached_property
+    def _scaled_B(self) -> Hessian:
+        return Hessian.zero(self.frame.point.J) if self.B is None else self.B.scaled(self.frame.unit)
+
     def in_frame(self, frame: Frame, force: float, fixed: bool = False) -> Standard:
         """The standard form with the objective divided by `force`, or unless `fixed`, by a larger curvature."""
         damping = self.damping * frame.unit**2
-        B = Hessian.zero(frame.J) if self.B is None else self.B.scaled(frame.unit)
-        factor = force if fixed else max(force, largest(damping), B.norm()) or 1.0
+        zoom = (frame.unit[0] / self.frame.unit[0]) ** 2
+        factor = force if fixed else max(force, largest(damping), zoom * self._scaled_B.norm()) or 1.0
         h, c, J = frame.point.h.rescaled(self.weights / factor, frame.rows), self.c / frame.rows, frame.J
         c[0] = 0.0
         if self.box is not None:
             identity, box = identity_like(J), self.box / frame.unit
             walls = piecewise.hinge(2 * box.size).rescaled(np.full(2 * box.size, np.inf), np.ones(2 * box.size))
             h, c, J = Sum([*h.parts, walls]), np.concatenate([c, -box, -box]), stack([J, identity, -identity])
-        B = B if self.B is None else B.scaled(np.ones(damping.size), 1 / factor)
-        return Standard(h, c, J, B, damping / factor, self, frame, factor)
+        return Standard(h, c, J, self._scaled_B.times(zoom / factor), damping / factor, self, frame, factor)
 
     def _force(self, frame: Frame) -> float:
         objective = frame.model.objective
@@ -126,6 +133,15 @@ class Standard:
         """The model's multipliers in these units."""
         y = y * self.frame.rows / self.factor
         return y if y.size == self.c.size else np.append(y, np.zeros(self.c.size - y.size))
+
+    def absorbed(self) -> tuple[Standard, Array]:
+        """The same problem with h's squares moved into B, and the curvature of each row that was moved."""
+        scalar, c = self.h.scalar, self.c[: self.h.scalar.size]
+        stiffness = np.where(scalar.quadratic, 1 / scalar.q, 0.0)
+        tangent = np.array([c / scalar.shape[2], c / scalar.shape[2], 0 * c])
+        h = Sum([piecewise.Piecewise(np.where(scalar.quadratic, tangent, scalar.shape), scalar.weight), *self.h.parts[1:]])
+        rows = np.flatnonzero(stiffness)
+        return replace(self, h=h, B=self.B.plus(self.J[rows], stiffness[rows])), self.h.padded(stiffness)
 
     def cost(self, z: Array) -> float:
         """h(z), with hard constraints at their finite prices."""

@@ -67,7 +67,7 @@ class Solver:
         if warm and self.choice.automatic and (step := self.newton(problem, y)):
             return step
         standard = problem.standard
-        for backend in self.choice.backends[: 1 if once else None]:
+        for backend in self.choice.backends[: 1 if once or problem.indefinite else None]:
             for careful in (False,) if backend in OWN else (False, True):
                 answer = self._call(backend, standard, standard.multipliers(y), careful, exact)
                 step = self._finish(standard, *answer, backend in OWN and not exact) if answer else None
@@ -92,11 +92,15 @@ class Solver:
     ) -> tuple[Array, Array, float] | None:
         orderings, named = self.workspace.orderings, not self.choice.automatic
         tolerance = self.options.get("tol", TOLERANCE) if named else TOLERANCE
+        early = not (exact or "tol" in self.options)
         if backend == INTERIOR:
-            return interior_point(problem, tolerance, orderings)
+            return interior_point(problem, tolerance, early, orderings)
+        convex, moved = problem.absorbed() if problem.source.leans else (problem, np.zeros(y.size))
         if backend == PMM:
-            return proximal_multipliers(problem, y, tolerance, not exact and "tol" not in self.options, orderings)
-        return self.workspace.conic.solve(problem, backend, self.options if named else {}, careful)
+            answer = proximal_multipliers(convex, y, tolerance, early and not problem.source.leans, orderings)
+        else:
+            answer = self.workspace.conic.solve(convex, backend, self.options if named else {}, careful)
+        return answer and (answer[0], answer[1] + moved * (problem.J @ answer[0]), answer[2])
 
     def _finish(self, problem: Standard, d: Array, y: Array, error: float, trusted: bool) -> Step | None:
         z = problem.c + problem.J @ d
