@@ -51,7 +51,7 @@ def prepare(splits: Splits, prepared: Prepared, given: Array, options: Options, 
     """The state and the method at the start, and whether they continue an earlier solve."""
     model, memory, rng = prepared.model, prepared.memory, np.random.default_rng(options.seed)
     x = seeded_start(model, given, rng)
-    model.tape.keep_sides(None if np.isnan(given).any() else model.padded(x))
+    model.tape.keep_sides(None if np.isnan(given).any() else np.clip(model.padded(x), model.bounds.lower, model.bounds.upper))
     if not model.h.catalogued and choices_for(options).keep_convex:  # only the tape knows the domains
         x = defined_start(splits.get(Choices()).model, x, rng).x
     point = defined_start(model, x, rng)

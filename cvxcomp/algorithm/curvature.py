@@ -70,9 +70,8 @@ class Exact(Curvature):
 
     def hessian(self, state: State) -> Hessian:
         model, point = state.model, state.point
-        curved = ~model.linear
-        if curved.any() and not curved[0] and model.smooth[curved].all() and model.h.convex and not state.restoring:
-            last, self._objective = self._objective, float(point.values[curved].sum())
+        if model.is_fit and not state.restoring:
+            last, self._objective = self._objective, float(point.values[~model.linear].sum())
             if self._objective <= FAST_FALL * last:
                 return Hessian.zero(point.J)
         W = point.hessian(state.y, state.weights[0])

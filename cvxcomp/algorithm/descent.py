@@ -8,7 +8,7 @@ from dataclasses import replace
 import numpy as np
 
 from cvxcomp.algorithm import feasibility
-from cvxcomp.algorithm.control import GOOD, Control
+from cvxcomp.algorithm.control import GOOD, POOR, Control
 from cvxcomp.algorithm.curvature import Bfgs, Curvature, Exact
 from cvxcomp.algorithm.method import Method, Stalled
 from cvxcomp.algorithm.penalty import Steering
@@ -78,7 +78,7 @@ class Descent(Method):
                 return shorter
             if largest(trial.step.d / state.scale.size(state.point.x)) <= EPS:
                 break
-            control.rejected(state, trial)
+            control.rejected(state, trial if trial.predicted > 0 or trial.blind else None)
         raise Stalled(UNRESTORED) if self._unrestored else Stalled()
 
     def prepare(self, state: State) -> None:
@@ -111,7 +111,7 @@ class Descent(Method):
         for _ in range(CORRECTIONS if self.corrects and not state.model.linear[1:].all() else 0):
             if trial.ratio >= GOOD or not trial.point.finite:
                 break
-            correction = self.correction(state, problem.corrected(latest.d, trial.point), latest)
+            correction = self.correction(state, problem.corrected(latest.d, trial.point), latest, trial.ratio < POOR)
             if correction is None or state.scale.length(correction.d - step.d) > state.scale.length(step.d):
                 break
             corrected = attempt(state, step, problem.B, state.model.at(state.point.x + correction.d))
@@ -120,7 +120,8 @@ class Descent(Method):
                 break
         return trial
 
-    def correction(self, state: State, problem: Subproblem, step: Step) -> Step | None:
+    def correction(self, state: State, problem: Subproblem, step: Step, needed: bool) -> Step | None:
+        """The second-order correction. `needed` says that the step is poor without it."""
         return state.solver.solve(replace(problem, weights=state.weights), step.y)
 
     def acceptable(self, state: State, trial: Trial) -> bool:

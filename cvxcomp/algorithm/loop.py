@@ -10,9 +10,11 @@ import numpy as np
 from cvxcomp.algorithm import feasibility, presets
 from cvxcomp.algorithm.escape import escape
 from cvxcomp.algorithm.method import Method, Stalled
+from cvxcomp.algorithm.penalty import linearised_violation, violation
 from cvxcomp.algorithm.state import Move, State
 from cvxcomp.algorithm.verdicts import Verdict, infeasible, stalled, unbounded
 from cvxcomp.arrays import Array, largest
+from cvxcomp.model.point import Point
 from cvxcomp.subproblem.choice import PROX
 from cvxcomp.subproblem.conic import EmptySubproblem
 
@@ -65,11 +67,11 @@ def run(state: State, method: Method, warm: bool = False) -> Verdict:
             return verdict
         state.journal.check_limits()
         try:
-            origin = state.point.x
+            origin = state.point
             state.advance(move := method.step(state))
-            if progress.stagnant(state, move, origin):
+            if progress.stagnant(state, move, origin.x):
                 raise Stalled
-            if state.feasible or not state.steered or state.nu < suspect:
+            if state.feasible or not state.steered or state.nu < suspect or _heading_in(state, origin):
                 continue
             stall = None
         except Stalled as error:
@@ -91,6 +93,11 @@ def run(state: State, method: Method, warm: bool = False) -> Verdict:
         progress, suspect = Progress(), max(suspect, 10 * state.nu)
 
 
+def _heading_in(state: State, origin: Point) -> bool:
+    """Whether the last step's linearisation promised to remove most of the violation."""
+    return state.step is None or linearised_violation(state, state.step) <= violation(state, origin.values) / 2
+
+
 def _enter(state: State, warm: bool) -> Verdict | None:
     """Bring the start into X, and onto the nonlinear constraints too if they are to be hard."""
     model, verdict = state.model, None
@@ -99,6 +106,9 @@ def _enter(state: State, warm: bool) -> Verdict | None:
             point = feasibility.project(state, state.point, model.exact)
         except EmptySubproblem:
             point = None
+        if point is not None and not point.finite and model.tape.has_negative_side:
+            model.tape.keep_sides(point.x)  # the start that counts is the projected one
+            point = model.at(point.x)
         if point is None:
             state.record(Move(state.point, state.y, "start"), state.point)
             verdict = _minimise_violation(state, model.exact)
@@ -125,13 +135,13 @@ def _minimise_violation(state: State, rows: Array) -> Verdict | None:
     finally:
         state.jump(inner.point, np.where(state.model.objective, state.y, 0.0))
         state.best = inner.point
-    if _restored(inner):
+    if _restored(inner, margin=1e3):
         return None
     return infeasible(inner) if verdict.status in ("optimal", "optimal_inaccurate") else verdict
 
 
-def _restored(state: State) -> bool:
-    return largest(state.certificate.violations[~state.ignored]) <= 0.1 * state.settings.tol
+def _restored(state: State, margin: float = 1.0) -> bool:
+    return largest(state.certificate.violations[~state.ignored]) <= 0.1 * margin * state.settings.tol
 
 
 def _polish(state: State, method: Method) -> None:

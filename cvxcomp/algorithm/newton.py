@@ -77,11 +77,12 @@ class Newton(Descent):
         fine = trial.blind or trial.actual >= 0
         return replace(self.control.move(trial, NEWTON), mu=self.control.mu_min) if fine else None
 
-    def correction(self, state: State, problem: Subproblem, step: Step) -> Step | None:
+    def correction(self, state: State, problem: Subproblem, step: Step, needed: bool) -> Step | None:
         problem = replace(problem, weights=state.weights)
-        if not state.model.h.catalogued:
-            return state.solver.solve(problem, step.y)
-        return state.solver.newton(problem, step.y, step.z)
+        found = state.solver.newton(problem, step.y, step.z)
+        if found is None and needed and (problem.indefinite or problem.B is not self.W or not state.model.h.catalogued):
+            return state.solver.solve(problem, step.y, warm=False)
+        return found
 
     def shortened(self, state: State, trial: Trial, kind: str) -> Move | None:
         if state.model.n < SEARCH_FROM or state.settings.penalty == np.inf:

@@ -13,7 +13,7 @@ from cvxcomp.model.point import Point
 from cvxcomp.subproblem.problem import Step, Subproblem
 
 GROWTH = 10.0
-RAISES = 4  # in one iteration
+RAISES = 3  # in one iteration
 LARGEST = 1e12  # beyond this the objective is lost in the rounding of the penalty
 ENOUGH_PROGRESS = 0.5  # of what a step that ignores the objective would achieve
 MARGIN = 2.0  # over the multipliers, as the penalty is exact only above them
@@ -49,7 +49,7 @@ class Steering:
         """What a step would leave if it ignored the objective."""
         free = np.where(state.model.objective, 0.0, problem.weights)
         problem = replace(problem, weights=free, prices=problem.prices * (free > 0))
-        best = state.solver.solve(replace(problem, B=None, leans=False, indefinite=False), step.y)
+        best = state.solver.solve(replace(problem, B=None, leans=False) if problem.leans else problem, step.y)
         return linearised_violation(state, best or step)
 
     def cover(self, state: State, step: Step) -> None:

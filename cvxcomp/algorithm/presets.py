@@ -20,7 +20,8 @@ from cvxcomp.model.composite import Composite
 from cvxcomp.naming import quote
 
 MU = 1.0  # in scaled units, a first step of about one unit
-DAMPED_MU = 0.1  # with curvature in the model, mu only guards against flat directions
+DAMPED_MU = 0.03  # with curvature in the model, mu only guards against flat directions
+EXACT_MU = 1e-12  # where c is affine, and the subproblem is the problem itself
 MU_MIN = 1e-15
 SIGMA = 1e-2  # Lewis and Wright's value
 CURVED_SIGMA = 1e-4
@@ -34,6 +35,14 @@ def _control(kind: type[AnyControl], s: Settings, typical: float, mu: float = MU
     """A control with the user's constants in place of ours. `typical` is the mu that counts as one."""
     mu_min = min(MU_MIN * typical, s.mu or typical) if s.mu_min is None else s.mu_min
     return kind(s.mu or max(mu * typical, mu_min), mu_min, s.sigma or sigma, s.tau or tau)
+
+
+def _damping(model: Composite, s: Settings, typical: float) -> Damping:
+    if model.affine and model.h.convex:
+        mu = EXACT_MU
+    else:  # a fit starts with Gauss-Newton steps, which have no curvature of c to hold them back
+        mu = MU if model.is_fit else DAMPED_MU
+    return _control(Damping, s, typical, mu, CURVED_SIGMA, DAMPED_TAU)
 
 
 def _curvature(model: Composite, s: Settings) -> Curvature:
@@ -62,8 +71,7 @@ def trust_region(model: Composite, s: Settings, typical: float) -> Method:
 
 
 def sqp(model: Composite, s: Settings, typical: float) -> Method:
-    control = _control(Damping, s, typical, DAMPED_MU, CURVED_SIGMA, DAMPED_TAU)
-    return Descent("sqp", control, _curvature(model, s), corrects=True)
+    return Descent("sqp", _damping(model, s, typical), _curvature(model, s), corrects=True)
 
 
 def manifold_newton(model: Composite, s: Settings, typical: float) -> Method:
@@ -81,9 +89,7 @@ def pmm(model: Composite, s: Settings, typical: float) -> Method:
 
 
 def auto(model: Composite, s: Settings, typical: float) -> Newton:
-    exact = model.affine and model.h.convex  # the subproblem is then the problem itself
-    control = _control(Damping, s, typical, 1e-12 if exact else DAMPED_MU, CURVED_SIGMA, DAMPED_TAU)
-    return Newton(control, _curvature(model, s))
+    return Newton(_damping(model, s, typical), _curvature(model, s))
 
 
 def auto_with_prox(model: Composite, s: Settings, typical: float) -> Method:

@@ -17,6 +17,7 @@ from cvxcomp.model.layout import Values
 from cvxcomp.model.manifold import Manifold, readings_of
 from cvxcomp.model.point import Point
 from cvxcomp.model.scaling import Scale
+from cvxcomp.outer.piecewise import Piecewise
 from cvxcomp.subproblem.problem import Frame, Step, Subproblem
 from cvxcomp.subproblem.solver import Solver
 
@@ -25,6 +26,7 @@ HARD_PRICE = 4.0  # times its multiplier: what the merit function charges for le
 OWN_PRICE = 1.5  # the same for a nonlinear constraint
 LEAST_PRICE = 0.1  # of the mean price, so that an inactive constraint is not left for free
 FADE = 3.0
+SHARP = 1e-6  # a prox this short, relative to its argument, gives a subgradient there
 FEASIBLE_SHARE = 0.5  # of tol
 
 
@@ -58,7 +60,7 @@ class State:
         self.nu = FIRST_PENALTY
         self.recent: Array | None = None  # a fading memory of each multiplier
         self.step: Step | None = None
-        self.y = np.where(model.objective, model.h.smooth_slope(point.c), 0.0)
+        self.y = self._first_multipliers(point)
         self.rng = np.random.default_rng(settings.seed)
         self.last: Move | None = None
         self._priced: tuple[Array | None, ...] = (None, None, None)
@@ -123,7 +125,7 @@ class State:
         rows = self.soft & self.model.scalar
         sizes = np.maximum(sizes, self.recent)
         floor = LEAST_PRICE * (sizes * rows) @ self.scale.rows / max(np.count_nonzero(rows), 1) / self.scale.rows
-        return np.where(rows, np.minimum(prices, OWN_PRICE * sizes + floor + 1e-6 * prices), prices)
+        return np.where(rows, np.minimum(prices, OWN_PRICE * sizes + floor + 1e-6 * self.scale.objective / self.scale.rows), prices)
 
     def merit(self, point: Point, prices: Array | None = None) -> float:
         return float((self.prices(self.y) if prices is None else prices) @ point.values) if point.finite else np.inf
@@ -156,7 +158,7 @@ class State:
     def start_at(self, point: Point) -> None:
         """Replace the start, and take the scale from the new one."""
         self.scale, self.best = Scale(self.model, point, self.scale.enabled), point
-        self.jump(point, self.model.h.smooth_slope(point.c) * self.model.objective)
+        self.jump(point, self._first_multipliers(point))
         self.forget("weights")
 
     def advance(self, move: Move, certificate: Certificate | None = None) -> None:
@@ -191,6 +193,16 @@ class State:
         """Write a rejected trial into the history."""
         self._write(move, self.point, self.journal.iterations + 1, np.nan, self._mapping(move), None)
         self.journal.check_time()
+
+    def _first_multipliers(self, point: Point) -> Array:
+        """A subgradient of the objective, and zero for the constraints."""
+        model, y = self.model, np.zeros(self.model.m)
+        for rows, part in point.h:
+            if isinstance(part, Piecewise):
+                y[rows] = part.slope(point.c[rows])
+            elif part.catalogued and model.objective[rows].all() and not model.linear[rows].all():
+                y[rows] = part.dual(point.c[rows], SHARP * largest(point.c[rows]) / (largest(part.steepness(point.c[rows])) or 1.0) or 1.0)
+        return np.nan_to_num(y) * model.objective
 
     def _mapping(self, move: Move) -> float:
         return np.nan if move.step is None else move.mu * self.scale.length(move.step.d)

@@ -72,6 +72,8 @@ class Tape:
     def keep_sides(self, x: Array | None) -> None:
         """Confine each negative power to the side of its pole that x is on; without x, the positive side."""
         poles = [(k, batch) for k, batch in self.batches() if isinstance(batch.rule, Unary) and batch.rule.pole]
+        for _, batch in poles:
+            batch.side = None
         trace = self.at(x) if poles and x is not None else None
         for k, batch in poles:
             batch.side = np.where(trace.arguments[k][batch.inputs] < 0, -1, 1) if trace else np.ones(batch.width)

@@ -104,6 +104,11 @@ class Composite:
         return self.h.padded(self.h.scalar.smooth) & self.objective
 
     @cached_property
+    def is_fit(self) -> bool:
+        """Whether all that is nonlinear are residuals under squares or Huber's function."""
+        return bool(not self.affine and self.linear[0] and self.smooth[~self.linear].all() and self.h.convex)
+
+    @cached_property
     def scalar(self) -> Array:
         """The rows of the piecewise linear-quadratic part of h."""
         return np.arange(self.m) < self.h.scalar.size

@@ -38,6 +38,9 @@ class Scale:
         size, reach = np.abs(point.x), self._reach(point, sizes)
         self._least_sizes = LEAST_ROW * sizes
         self._least_sizes[0] = LEAST_OBJECTIVE * sizes[0]
+        if np.isinf(reach[size == 0]).any() and model.tape.levels and not point.matrix_free:
+            bend = np.abs(point.trace.hessian(1 / np.where(sizes > 0, sizes, np.inf)).matrix.diagonal())
+            reach = np.where(np.isinf(reach) & (size == 0), 1 / np.sqrt(bend), reach)
         known = size > NEGLIGIBLE * np.where(np.isfinite(reach), reach, 0.0)
         unit = np.where(known, np.clip(reach, size, MOST_ABOVE_START * size), reach)
         unit = np.where(known & np.isinf(reach), size, unit)
@@ -83,7 +86,7 @@ class Scale:
         slopes = np.where(model.objective, model.h.steepness(point.c), 0.0)
         force = max(self._force, largest(self.unit * point.curvature_sizes(slopes, self.unit)))
         self.objective = force if force > TINY else abs(point.objective) or self.objective
-        rows = model.h.uniform(np.maximum(self.rows_at(point), point.violations))
+        rows = model.h.uniform(np.maximum(self.rows_at(point), np.abs(point.c) * ~model.objective))
         self.rows = np.where(rows > 0, rows, np.where(point.trace.magnitude > 0, point.trace.magnitude, 1.0))
         self.rows = model.h.uniform(self.rows)
         self.metric = self.multiplicity * (self.objective / self.unit**2 if self.enabled else 1.0)

@@ -28,7 +28,8 @@ PATIENCE = 12  # iterations without a better point: rounding has won, or there i
 FIRST_SHIFT, LARGEST_SHIFT = 1e-7, 1e3  # added to an indefinite B for one iteration, as IPOPT does
 REFINE_BELOW = 1e-4  # until then, the regularisation is small beside the errors
 NEAR_BOUND = 30.0  # a multiplier that starts further from its bound is not expected to reach it
-LOOSE = 1e-5  # times the squared step: an error that a long step does not feel
+LOOSE = 1e-3  # times the squared step: an error that a long step does not feel
+GAP_ROOM = 10.0  # the gap is a sum over all rows, so it gets a little more tolerance
 USABLE = 1e-6  # the error up to which an unfinished answer is still worth a trial
 
 
@@ -104,11 +105,11 @@ def _mehrotra(p: Program, convex: bool, tolerance: float, loose: bool, orderings
         primal = z - p.q * y - accumulate(row, sign * excess, m)
         products = excess * room
         gap, size = float(products.sum()), max(1.0, largest(y))
-        error = max(largest(dual) / size, largest(primal) / max(1.0, largest(d)), gap / max(row.size, 1) / start)
+        error = max(largest(dual) / size, largest(primal) / max(1.0, largest(d)), gap / start / GAP_ROOM)
         best, waited = ((d, y, error), 0) if error < best[2] else (best, waited + 1)
         if loose and error <= LOOSE * min(1.0, largest(d)) ** 2 and largest(primal) <= 10 * tolerance:
             return d, y, error
-        if error <= tolerance or not np.isfinite(error) or waited > (PATIENCE if best[2] > USABLE else 1):
+        if error <= tolerance or not np.isfinite(error) or waited > (PATIENCE if best[2] > USABLE else 2):
             break
         ratio = excess / room
         shift, compliance = shift / 5 * (shift > FIRST_SHIFT / 100), p.q + accumulate(row, ratio, m)

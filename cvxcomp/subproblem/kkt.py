@@ -16,10 +16,11 @@ import qdldl
 import scipy.sparse as sp
 from scipy.linalg import blas, lapack
 
-from cvxcomp.arrays import EPS, Array, Matrix, dense, largest, require_memory, row_of_entries, stack
+from cvxcomp.arrays import EPS, Array, Matrix, accumulate, dense, largest, require_memory, row_of_entries, stack
 from cvxcomp.inner.hessian import Hessian
 
 PIVOTED_UP_TO = 90  # rows and columns; pivoting is the most accurate, and costs the cube of both
+WIDE_FROM = 20  # dense rows; with fewer, a sparse factorisation is as fast
 REFINEMENTS = 8
 KEPT_ORDERINGS = 4  # an iteration alternates among a few patterns
 
@@ -174,9 +175,42 @@ class Sparse(System):
         return solution[: self.n], solution[self.n : self.n + self.k]
 
 
+class Wide(System):
+    """For a diagonal H and a few dense rows beside rows of one entry: Cholesky's factorisation in w."""
+
+    primal_floor = 1e-9
+
+    def __init__(self, H: Hessian, R: Matrix, single: Array) -> None:
+        super().__init__(H, R)
+        self.single, self.rest, self.own = single, dense(R[~single]), H.matrix.diagonal()
+        self.entries, self.multiples = (values[R.indptr[:-1][single]] for values in (R.indices, R.data))
+
+    def _factor(self, shift: Array, q: Array, check: bool) -> bool:
+        self.stiffness = 1 / q[self.single]
+        self.D = self.own + shift + accumulate(self.entries, self.multiples**2 * self.stiffness, self.n)
+        root = self.rest / np.sqrt(self.D)
+        self.factors, self.pivots, failed = lapack.dsytrf(root @ root.T + np.diag(q[~self.single]), lower=1)
+        return not failed
+
+    def _solve(self, a: Array, b: Array) -> tuple[Array, Array]:
+        w, single = np.zeros(self.k), self.single
+        a = a + accumulate(self.entries, self.multiples * self.stiffness * b[single], self.n)
+        w[~single] = lapack.dsytrs(self.factors, self.pivots, self.rest @ (a / self.D) - b[~single], lower=1)[0]
+        d = (a - w[~single] @ self.rest) / self.D
+        w[single] = self.stiffness * (self.multiples * d[self.entries] - b[single])
+        return d, w
+
+
 def system(H: Hessian, R: Matrix, orderings: Orderings) -> System:
     """The kind of factorisation that suits the data."""
     if not H.is_dense:
-        return Sparse(H, R if sp.issparse(R) else sp.csr_array(R), orderings)
+        R = R if sp.issparse(R) else sp.csr_array(R)
+        single = np.diff(R.indptr) == 1
+        others, n = R.shape[0] - int(single.sum()), R.shape[1]
+        if WIDE_FROM <= others <= n and others * n <= 4 * R.nnz and not H.weights.size:
+            diagonal = H.matrix.diagonal()
+            if H.matrix.count_nonzero() == np.count_nonzero(diagonal > 0):
+                return Wide(H, R, single)
+        return Sparse(H, R, orderings)
     require_memory(float(R.shape[1]) ** 2, "The dense Newton system")
     return (Pivoted if sum(R.shape) <= PIVOTED_UP_TO else Condensed)(H, dense(R))

@@ -83,7 +83,7 @@ class Subproblem:
     @cached_property
     def standard(self) -> Standard:
         frame, force = self.frame, self._force(self.frame)
-        stiffest = max(largest(self.damping * frame.unit**2), self._scaled_B.norm())
+        stiffest = max(largest(self.damping * frame.unit**2), self._curvature)
         zoom = force / stiffest if stiffest > force > 0 else 1.0
         if zoom < ZOOM_BELOW:  # unless the constraints ask for more
             zoom = max(zoom, largest(frame.point.violations / frame.rows))
@@ -97,11 +97,17 @@ class Subproblem:
     def _scaled_B(self) -> Hessian:
         return Hessian.zero(self.frame.point.J) if self.B is None else self.B.scaled(self.frame.unit)
 
+    @cached_property
+    def _curvature(self) -> float:
+        """The typical curvature. The largest would let a few stiff directions set the scale."""
+        diagonal = np.abs(self._scaled_B.matrix.diagonal())
+        return float(np.sort(diagonal)[diagonal.size // 2])
+
     def in_frame(self, frame: Frame, force: float, fixed: bool = False) -> Standard:
         """The standard form with the objective divided by `force`, or unless `fixed`, by a larger curvature."""
         damping = self.damping * frame.unit**2
         zoom = (frame.unit[0] / self.frame.unit[0]) ** 2
-        factor = force if fixed else max(force, largest(damping), zoom * self._scaled_B.norm()) or 1.0
+        factor = force if fixed else max(force, largest(damping), zoom * self._curvature) or 1.0
         h, c, J = frame.point.h.rescaled(self.weights / factor, frame.rows), self.c / frame.rows, frame.J
         c[0] = 0.0
         if self.box is not None:
