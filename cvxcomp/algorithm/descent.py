@@ -49,7 +49,7 @@ class Descent(Method):
     def step(self, state: State) -> Move:
         control, failures = self.control, 0
         control.begin()
-        if self.curvature and state.recent is None:
+        if state.recent is None:
             state.recent = np.abs(state.y)
         self.prepare(state)
         for count in range(MAX_TRIALS):

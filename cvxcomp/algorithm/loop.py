@@ -20,8 +20,10 @@ from cvxcomp.subproblem.conic import EmptySubproblem
 
 MACHINE_PRECISION = 1e-14  # of stationarity: polishing beyond it only stirs rounding errors
 POLISH_STEPS = 4
-BLIND_STEPS = 15  # without progress, once rounding hides the decrease
-SHORT_STEP = 1e-9  # of the variables' sizes; such steps count as blind too
+IDLE_STEPS = 40  # that neither halve the error nor change the merit function
+QUIET = 1e3  # times the rounding error: a change this small counts as none
+FINISH_FROM = 1e-2  # of stationarity: from here Newton steps converge
+SHORT_STEP = 1e-9  # of the variables' sizes; such steps count as idle too
 SUSPECT_PENALTY = 1e5  # a weight this large calls for a look at whether the constraints can be met at all
 RESTORATIONS = 4
 
@@ -33,14 +35,16 @@ class Progress:
     best: float = np.inf
     idle: int = 0
 
-    def stagnant(self, state: State, move: Move, origin_x: Array) -> bool:
+    def stagnant(self, state: State, move: Move, origin: Point) -> bool:
         error = max(state.certificate.stationarity, 0.0 if state.restoring else state.certificate.infeasibility)
-        short = largest((state.point.x - origin_x) / state.scale.size(origin_x)) <= SHORT_STEP
-        if error < 0.95 * self.best or not (move.blind or short):
+        short = largest((state.point.x - origin.x) / state.scale.size(origin.x)) <= SHORT_STEP
+        prices = state.prices(state.y)
+        quiet = abs(state.merit(origin, prices) - state.merit(state.point, prices)) <= QUIET * state.noise(prices)
+        if error < self.best / 2 or not (move.blind or short or quiet):
             self.best, self.idle = error, 0
         else:
-            self.idle += 1 if state.step is None or largest(state.step.d) else BLIND_STEPS // 3
-        return self.idle >= BLIND_STEPS
+            self.idle += IDLE_STEPS // 5 if short and move.blind else 1
+        return self.idle >= IDLE_STEPS
 
 
 def run(state: State, method: Method, warm: bool = False) -> Verdict:
@@ -69,15 +73,14 @@ def run(state: State, method: Method, warm: bool = False) -> Verdict:
         try:
             origin = state.point
             state.advance(move := method.step(state))
-            if progress.stagnant(state, move, origin.x):
+            if progress.stagnant(state, move, origin):
                 raise Stalled
             if state.feasible or not state.steered or state.nu < suspect or _heading_in(state, origin):
                 continue
             stall = None
         except Stalled as error:
             stall = error
-            _refit(state)
-            if state.certificate.stationarity <= state.settings.tol and state.feasible:
+            if _finish(state):
                 continue
         if state.restoring and (move := escape(state, saddles=True)):
             state.advance(move)
@@ -158,6 +161,19 @@ def _polish(state: State, method: Method) -> None:
         state.advance(move, after)
         if after.error > before.error / 30:
             return
+
+
+def _finish(state: State) -> bool:
+    """Whether a run that rounding has stopped can still be certified: by better multipliers, or Newton steps."""
+
+    def done() -> bool:
+        return state.certificate.stationarity <= state.settings.tol and state.feasible
+
+    _refit(state)
+    near = state.certificate.flat_stationarity <= FINISH_FROM
+    if near and not done() and state.model.tape.exact_hessian and state.solver.backend != PROX:
+        _polish(state, presets.restoration(state.model, state.scale.typical_mu))
+    return done()
 
 
 def _refit(state: State) -> None:

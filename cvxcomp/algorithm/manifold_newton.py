@@ -84,7 +84,7 @@ class ManifoldNewton(Method):
         trial = state.model.tape.at(state.point.x + d * problem.frame.unit)
         if not trial.finite:
             return None
-        z = trial.value / self.rows
+        z = problem.frame.scaled(trial.value)
         there = problem.h.identify(z, problem.h.admissible(y), gamma) if problem.h.curved else face
         if np.array_equal(there.pattern, face.pattern):
             equations = there.compliance == 0

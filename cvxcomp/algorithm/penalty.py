@@ -40,7 +40,7 @@ class Steering:
                 break
             state.set_penalty(GROWTH * state.nu)
             step = state.solver.solve(build(), step.y) or step
-        if state.recent is not None and linearised_violation(state, step) > negligible(state) and least is None:
+        if linearised_violation(state, step) > negligible(state) and least is None:
             state.set_penalty(min(NUDGE * state.nu, LARGEST))
         self.cover(state, step)
         return step

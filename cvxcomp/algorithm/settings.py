@@ -9,7 +9,7 @@ class Settings:
 
     algorithm: str = "auto"
     tol: float = 1e-8
-    max_iter: int = 1000
+    max_iter: int = 2000
     time_limit: float | None = None
     hessian: str | None = None
     scale: bool = True

@@ -84,6 +84,10 @@ class Outer:
         """Sizes raised to be equal on entries that cannot be scaled apart."""
         return sizes
 
+    def shift(self, z: Array) -> Array | None:
+        """A vector near z by which the argument can be moved at the cost of a constant, if there is one."""
+        return None
+
     def steepness(self, z: Array) -> Array:
         """The size that each entry of a subgradient near z can have."""
         raise NotImplementedError

@@ -19,6 +19,9 @@ class Maximum(Grouped):
     def group_values(self, groups: Array) -> Array:
         return np.asarray(groups.max(axis=1))
 
+    def shift(self, z: Array) -> Array:
+        return self.uniform(z)
+
     def expression(self, z: Any, coefficients: Sequence[Any]) -> Modelled:
         return coefficients[0] @ cp.max(self.columns(z), axis=0), []
 

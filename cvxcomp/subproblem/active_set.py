@@ -40,11 +40,11 @@ def newton_step(problem: Standard, face: Face, y: Array, orderings: Orderings) -
 
 
 def active_set(
-    problem: Standard, y: Array, z: Array, rounds: int, orderings: Orderings
+    problem: Standard, y: Array, z: Array, rounds: int, orderings: Orderings, gamma: float = 1.0
 ) -> tuple[Array, Array] | None:
     """A solution d with valid multipliers, starting from the manifold of (z, y). None if none is found."""
     h = problem.h
-    face, changes, setbacks = h.identify(z, h.admissible(y)), np.inf, 0
+    face, changes, setbacks = h.identify(z, h.admissible(y), gamma), np.inf, 0
     for _ in range(rounds):
         solution = newton_step(problem, face, y, orderings)
         if solution is None:

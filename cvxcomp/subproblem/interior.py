@@ -49,6 +49,7 @@ class Program:
     lo: Array
     hi: Array
     q: Array
+    steps: int  # the entries of d that belong to the step; the levels of maxima follow
 
 
 def interior_point(problem: Standard, tolerance: float, loose: bool, orderings: Orderings) -> tuple[Array, Array, float] | None:
@@ -85,11 +86,11 @@ def _without_maxima(problem: Standard) -> tuple[Program, Array, Array]:
             matrix = sp.block_diag([B.matrix, sp.csr_array((count, count))], format="csr")
             low_rank = sp.hstack([B.rows, sp.csr_array((B.weights.size, count))], "csr") if B.weights.size else None
             B, J = Hessian(matrix, low_rank, B.weights), sp.hstack([J, levels], format="csr")
-    return Program(gradient, B, damping, problem.c[kept], J, lo[kept], hi[kept], q[kept]), kept, slopes
+    return Program(gradient, B, damping, problem.c[kept], J, lo[kept], hi[kept], q[kept], n), kept, slopes
 
 
 def _mehrotra(p: Program, convex: bool, tolerance: float, loose: bool, orderings: Orderings) -> tuple[Array, Array, float] | None:
-    m, n = p.J.shape
+    (m, n), steps = p.J.shape, p.steps
     upper, lower = np.flatnonzero(p.hi < np.inf), np.flatnonzero(p.lo > -np.inf)
     row, sign = np.concatenate([upper, lower]), np.repeat([1.0, -1.0], [upper.size, lower.size])
     inset = np.minimum((p.hi - p.lo) / 2, 1.0)
@@ -98,7 +99,7 @@ def _mehrotra(p: Program, convex: bool, tolerance: float, loose: bool, orderings
     start = float(inset[row].mean()) if row.size else 1.0
     excess = start / np.maximum(room, start) + np.maximum(sign * p.c[row], 0.0) * (room <= NEAR_BOUND)  # above, below
     kkt = system(p.B, p.J, orderings)
-    best, waited, shift = (d, y, np.inf), 0, 0.0
+    best, waited, shift, last_gap = (d, y, np.inf), 0, 0.0, np.inf
     for _ in range(MAX_ITERATIONS):
         force, z = kkt.Rt @ y, p.c + p.J @ d
         dual = p.gradient + p.B @ d + p.damping * d + force
@@ -106,10 +107,12 @@ def _mehrotra(p: Program, convex: bool, tolerance: float, loose: bool, orderings
         products = excess * room
         gap, size = float(products.sum()), max(1.0, largest(y))
         error = max(largest(dual) / size, largest(primal) / max(1.0, largest(d)), gap / start / GAP_ROOM)
-        best, waited = ((d, y, error), 0) if error < best[2] else (best, waited + 1)
-        if loose and error <= LOOSE * min(1.0, largest(d)) ** 2 and largest(primal) <= 10 * tolerance:
+        waited = 0 if error < best[2] or (error <= tolerance and gap < last_gap / 2) else waited + 1
+        best, last_gap = (d, y, error) if error <= max(best[2], tolerance) else best, gap
+        if loose and error <= LOOSE * min(1.0, largest(d[:steps])) ** 2 and largest(primal) <= 10 * tolerance:
             return d, y, error
-        if error <= tolerance or not np.isfinite(error) or waited > (PATIENCE if best[2] > USABLE else 2):
+        # After a short step, telling a tie from a near tie takes a gap that is smaller still.
+        if (error <= tolerance and gap <= tolerance * max(largest(d[:steps]), 1e-6)) or not np.isfinite(error) or waited > (PATIENCE if best[2] > USABLE else 2):
             break
         ratio = excess / room
         shift, compliance = shift / 5 * (shift > FIRST_SHIFT / 100), p.q + accumulate(row, ratio, m)

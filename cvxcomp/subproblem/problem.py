@@ -29,12 +29,26 @@ class Frame:
         return row_maxima(self.point.abs_J, self.unit)
 
     @cached_property
+    def shift(self) -> tuple[Array, Array]:
+        """What can be taken from c at the cost of a constant, and the rows whose value thus has no size."""
+        c = self.point.c
+        shift, moved = np.zeros(c.size), np.arange(c.size) == 0
+        shift[0] = c[0]  # the smooth summand
+        for rows, part in self.model.h:
+            if (offset := part.shift(c[rows])) is not None:
+                shift[rows], moved[rows] = offset, True
+        return shift, moved
+
+    def scaled(self, z: Array) -> Array:
+        """A value of c in these units."""
+        return np.asarray((z - self.shift[0]) / self.rows)
+
+    @cached_property
     def rows(self) -> Array:
         if self._rows is not None:
             return self._rows
-        sizes = np.maximum(self.slopes, np.abs(self.point.c))
-        sizes[0] = self.slopes[0]  # the smooth summand's value is of no account
-        sizes = self.model.h.uniform(sizes)
+        moved = self.shift[1]
+        sizes = self.model.h.uniform(np.where(moved, self.slopes, np.maximum(self.slopes, np.abs(self.point.c))))
         return np.where(sizes > SMALLEST_ROW, sizes, 1.0)
 
     @cached_property
@@ -108,8 +122,7 @@ class Subproblem:
         damping = self.damping * frame.unit**2
         zoom = (frame.unit[0] / self.frame.unit[0]) ** 2
         factor = force if fixed else max(force, largest(damping), zoom * self._curvature) or 1.0
-        h, c, J = frame.point.h.rescaled(self.weights / factor, frame.rows), self.c / frame.rows, frame.J
-        c[0] = 0.0
+        h, c, J = frame.point.h.rescaled(self.weights / factor, frame.rows), frame.scaled(self.c), frame.J
         if self.box is not None:
             identity, box = identity_like(J), self.box / frame.unit
             walls = piecewise.hinge(2 * box.size).rescaled(np.full(2 * box.size, np.inf), np.ones(2 * box.size))

@@ -23,6 +23,8 @@ from cvxcomp.subproblem.prox import prox_step
 
 TOLERANCE = 1e-10  # for data of size one; the polish supplies the last digits
 WARM_ROUNDS, POLISH_ROUNDS = 6, 5
+POLISH_GAMMAS = (1.0, 1e-3)  # the second trusts z over y, for rows that are all nearly active
+SECOND_POLISH_UP_TO = 1000  # rows
 LONG_STEP = 1e-3  # of a unit; the error of our own solvers is nothing beside it, so it needs no polish
 HARD_SLACK = 1e-6  # the most by which an unpolished answer may break a hard constraint
 
@@ -83,7 +85,7 @@ class Solver:
             return None
         at = standard.c.copy()
         if z is not None:
-            at[1 : z.size] = (z / standard.frame.rows)[1:]
+            at[: z.size] = standard.frame.scaled(z)
         solution = active_set(standard, standard.multipliers(y), at, rounds, self.workspace.orderings)
         return standard.step(*solution) if solution else None
 
@@ -105,9 +107,9 @@ class Solver:
     def _finish(self, problem: Standard, d: Array, y: Array, error: float, trusted: bool) -> Step | None:
         z = problem.c + problem.J @ d
         if affordable(problem) and not (trusted and largest(d) > LONG_STEP):
-            polished = active_set(problem, y, z, POLISH_ROUNDS, self.workspace.orderings)
-            if polished:
-                return problem.step(*polished)
+            for gamma in POLISH_GAMMAS[: 1 if problem.c.size > SECOND_POLISH_UP_TO else None]:
+                if polished := active_set(problem, y, z, POLISH_ROUNDS, self.workspace.orderings, gamma):
+                    return problem.step(*polished)
         step, frame = problem.step(d, y, error), problem.frame
         hard = np.isinf(problem.source.weights)
         broken = frame.point.h.values(step.z)[hard] / frame.rows[hard]
