@@ -6,7 +6,21 @@ Importing it registers `problem.solve(method="composite")`.
 import cvxpy as _cp
 
 from cvxcomp.atoms.differences import check_jacobian
-from cvxcomp.atoms.elementwise import acos, asin, atan, atan2, cos, cosh, erf, power, sigmoid, sin, sinh, tan, tanh
+from cvxcomp.atoms.elementwise import (
+    acos,
+    asin,
+    atan,
+    atan2,
+    cos,
+    cosh,
+    erf,
+    power,
+    sigmoid,
+    sin,
+    sinh,
+    tan,
+    tanh,
+)
 from cvxcomp.atoms.function import function
 from cvxcomp.atoms.linearize import linearize
 from cvxcomp.atoms.matrix import det, inv, kron, quad_form
@@ -14,6 +28,9 @@ from cvxcomp.atoms.penalties import exp_penalty, mcp, scad
 from cvxcomp.driver import solve
 from cvxcomp.driver import solve_for_value as _solve_for_value
 from cvxcomp.errors import AccuracyWarning, DomainWarning, ModelError, OptionError, SolverError
+from cvxcomp.explanation import explain
+from cvxcomp.plotting import plot_landscape
+from cvxcomp.report.plots import plot_runs
 from cvxcomp.result import Result
 
 __all__ = [
@@ -33,11 +50,14 @@ __all__ = [
     "det",
     "erf",
     "exp_penalty",
+    "explain",
     "function",
     "inv",
     "kron",
     "linearize",
     "mcp",
+    "plot_landscape",
+    "plot_runs",
     "power",
     "quad_form",
     "scad",

@@ -8,8 +8,8 @@ from cvxcomp.algorithm.manifold_newton import least_squares_multipliers
 from cvxcomp.algorithm.state import Move, State
 from cvxcomp.algorithm.trial import usable
 from cvxcomp.cache import Splits
-from cvxcomp.model.split import Choices
 from cvxcomp.model.scaling import Scale
+from cvxcomp.model.split import Choices
 from cvxcomp.subproblem.active_set import affordable
 from cvxcomp.subproblem.choice import general_choice
 from cvxcomp.subproblem.conic import EmptySubproblem

@@ -42,7 +42,7 @@ def solve(problem: Any, **options: Any) -> Result:
     >>> solve(problem).status, x.value.round(8)
     ('optimal', array([-1., -1.]))
     """
-    parsed, splits = parse(options), splits_for(problem)
+    parsed, splits = parse(options), splits_of(checked(problem))
     with guarded():
         prepared = splits.get(choices_for(parsed))
         if parsed.starts is None:
@@ -69,10 +69,10 @@ def solve_for_value(problem: Any, **options: Any) -> float:
     return solve(problem, **options).value
 
 
-def splits_for(problem: Any) -> Splits:
+def checked(problem: Any) -> Any:
     if not isinstance(problem, cp.Problem):
         raise ModelError(f"Expected a cp.Problem, and got a {type(problem).__name__}.")
-    return splits_of(problem)
+    return problem
 
 
 def _outside_hidden_domain(splits: Splits, model: Composite, outcome: Outcome) -> Any:
@@ -82,7 +82,9 @@ def _outside_hidden_domain(splits: Splits, model: Composite, outcome: Outcome) -
         return None
     trace = model.at(model.padded(outcome.x)).trace
     negative = next((op.node for op in powers if (trace.argument(op) < -1e-8 * np.abs(outcome.unit).min()).any()), None)
-    return negative if negative is not None and all(p.is_dcp() for p in [splits.objective, *splits.constraints]) else None
+    return (
+        negative if negative is not None and all(p.is_dcp() for p in [splits.objective, *splits.constraints]) else None
+    )
 
 
 def _warn(message: str, category: type[Warning]) -> None:

@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 from threadpoolctl import ThreadpoolController
 
+LARGEST_KEPT_BYTES = 31 << 20  # just under the most that glibc adapts to
 INTERNAL_MODULES = r"(cvxcomp|cvxpy|osqp|scs|clarabel)(\.|$)"
 
 
@@ -51,6 +52,15 @@ def _controller() -> Any:
     return ThreadpoolController()  # finding the libraries takes milliseconds
 
 
+@cache
+def _keep_freed_memory() -> None:
+    """Once glibc has freed a block this large it stops returning smaller ones to the system.
+
+    Otherwise each temporary matrix is paged in anew, which can cost more than computing it.
+    """
+    np.empty(LARGEST_KEPT_BYTES, np.uint8)
+
+
 QUIET = Shared(_without_internal_warnings)
 # Threaded BLAS can be 50 times slower on many small factorisations when a core is busy.
 ONE_THREAD = Shared(lambda: _controller().limit(limits=1, user_api="blas"))
@@ -59,5 +69,6 @@ ONE_THREAD = Shared(lambda: _controller().limit(limits=1, user_api="blas"))
 @contextmanager
 def guarded() -> Iterator[None]:
     """Overflow and NaN at a trial point are expected, and are dealt with where they arise."""
+    _keep_freed_memory()
     with QUIET, ONE_THREAD, np.errstate(all="ignore"):
         yield

@@ -47,11 +47,15 @@ def choose_backend(model: Composite, options: Options) -> Choice:
     return choose(model, options.solver, first_order, options.algorithm != "trust-region")
 
 
-def prepare(splits: Splits, prepared: Prepared, given: Array, options: Options, journal: Journal) -> tuple[State, Method, bool]:
+def prepare(
+    splits: Splits, prepared: Prepared, given: Array, options: Options, journal: Journal
+) -> tuple[State, Method, bool]:
     """The state and the method at the start, and whether they continue an earlier solve."""
     model, memory, rng = prepared.model, prepared.memory, np.random.default_rng(options.seed)
     x = seeded_start(model, given, rng)
-    model.tape.keep_sides(None if np.isnan(given).any() else np.clip(model.padded(x), model.bounds.lower, model.bounds.upper))
+    model.tape.keep_sides(
+        None if np.isnan(given).any() else np.clip(model.padded(x), model.bounds.lower, model.bounds.upper)
+    )
     if not model.h.catalogued and choices_for(options).keep_convex:  # only the tape knows the domains
         x = defined_start(splits.get(Choices()).model, x, rng).x
     point = defined_start(model, x, rng)
@@ -68,11 +72,16 @@ def prepare(splits: Splits, prepared: Prepared, given: Array, options: Options, 
     if isinstance(method, Newton):
         if memory:
             method.resume()
-        elif not state.convex and model.h.convex and not model.kinks.linearised:
-            if convex_as_written(splits.objective, splits.constraints) and not model.tape.has_negative_side:
-                state.convex = True
-                method.shortcut = None if options.keep_convex else partial(convex_solve, splits)
+        elif not state.convex and _convex_beyond_h(splits, model):
+            state.convex = True
+            method.shortcut = None if options.keep_convex else partial(convex_solve, splits)
     return state, method, memory is not None
+
+
+def _convex_beyond_h(splits: Splits, model: Composite) -> bool:
+    if not model.h.convex or model.kinks.linearised or model.tape.has_negative_side:
+        return False
+    return convex_as_written(splits.objective, splits.constraints)
 
 
 def solve_from(splits: Splits, given: Array, options: Options, prepared: Prepared) -> Outcome:

@@ -77,7 +77,9 @@ def _starts(model: Composite, options: Options) -> list[Array]:
     return samples if sampled or np.isnan(given).any() else [given, *samples[:-1]]
 
 
-def _answers(splits: Splits, starts: list[Array], options: Options, deadline: float | None) -> Iterator[Outcome | Exception]:
+def _answers(
+    splits: Splits, starts: list[Array], options: Options, deadline: float | None
+) -> Iterator[Outcome | Exception]:
     if joblib.effective_n_jobs(options.n_jobs) == 1 and not _on_cluster():
         yield from (_attempt(splits, x, options, deadline) for x in starts)
         return

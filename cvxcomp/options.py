@@ -36,7 +36,11 @@ class Options(Settings):
 def _number(low: float, high: float = math.inf, kind: type = Real, closed: bool = False) -> Callable[[Any], bool]:
     def check(value: Any) -> bool:
         number: Any = value
-        return isinstance(value, kind) and not isinstance(value, bool) and (low < number < high or (closed and number in (low, high)))
+        return (
+            isinstance(value, kind)
+            and not isinstance(value, bool)
+            and (low < number < high or (closed and number in (low, high)))
+        )
 
     return check
 
@@ -47,19 +51,27 @@ RULES: dict[str, tuple[Callable[[Any], bool], str]] = {
     "tol": (_number(0, 1), "a number between 0 and 1"),
     "max_iter": (_number(-1, kind=Integral), "a whole number, 0 or more"),
     "time_limit": (_number(0, closed=True), "a number of seconds, 0 or more"),
-    "penalty": (lambda value: _number(0)(value) or _number(math.inf, closed=True)(value), "a positive number or inf"),
+    "penalty": (
+        lambda value: _number(0)(value) or _number(math.inf, closed=True)(value),
+        "a positive number or inf",
+    ),
     "mu": POSITIVE,
     "mu_min": POSITIVE,
     "radius": POSITIVE,
     "sigma": (_number(0, 1), "a number between 0 and 1"),
     "tau": (_number(1), "a finite number above 1"),
     "seed": (_number(-1, kind=Integral), "a whole number, 0 or more"),
-    "n_jobs": (lambda value: _number(-math.inf, kind=Integral)(value) and value != 0, "a nonzero whole number"),
+    "n_jobs": (
+        lambda value: _number(-math.inf, kind=Integral)(value) and value != 0,
+        "a nonzero whole number",
+    ),
     "callback": (callable, "a function of one argument"),
     "solver_opts": (lambda value: isinstance(value, Mapping), "a dict"),
     "starts": (
-        lambda value: _number(0, kind=Integral)(value)
-        or (isinstance(value, list | tuple | np.ndarray) and getattr(value, "ndim", 1) > 0 and len(value) > 0),
+        lambda value: (
+            _number(0, kind=Integral)(value)
+            or (isinstance(value, list | tuple | np.ndarray) and getattr(value, "ndim", 1) > 0 and len(value) > 0)
+        ),
         "a positive whole number or a nonempty list of starts",
     ),
 } | dict.fromkeys(["verbose", "scale", "restart_mu", "keep_convex", "warm_start"], FLAG)

@@ -52,7 +52,9 @@ def defined_start(model: Composite, x: Array, rng: np.random.Generator) -> Point
     if first.finite and first.trace.differentiable:
         return first
     culprit = first.trace.culprit()
-    source = culprit.node if culprit else next(t.source for t in model.terms if not np.isfinite(first.values[t.rows]).all())
+    source = (
+        culprit.node if culprit else next(t.source for t in model.terms if not np.isfinite(first.values[t.rows]).all())
+    )
     raise ModelError(
         f"{quote(source)} is undefined or not differentiable at the start, and at every point tried nearby. "
         "Set the variables' .value to a point inside its domain."
@@ -67,7 +69,8 @@ def _into_domains(model: Composite, point: Point, margin: float) -> Array | None
     """A point of X inside the domains of all operations whose arguments can be evaluated."""
     tape, v = model.tape, point.trace.v
     sides = {op for _, batch in tape.batches() if batch.side is not None and (batch.side > 0).all() for op in batch.ops}
-    terms, sound = [], set()
+    terms: list[Term] = []
+    sound: set[int] = set()
     for op in tape.ops:
         if all(parent.number in sound for parent in op.parents):
             terms += domain_terms(op, margin, poles=op in sides) if op.degree == Degree.NONLINEAR else []

@@ -9,6 +9,7 @@ from typing import Any
 from cvxcomp.algorithm.history import Iterate
 from cvxcomp.arrays import Array
 from cvxcomp.model.manifold import Manifold
+from cvxcomp.report.plots import plot_runs
 from cvxcomp.report.summary import result_sections
 from cvxcomp.report.text import as_html, as_text
 
@@ -63,8 +64,6 @@ class Result:
 
     def plot(self, axes: Any = None) -> Any:
         """Draw objective, stationarity, violation and mu on four axes, and return them."""
-        from cvxcomp.report.plots import plot_runs
-
         return plot_runs({self.algorithm: self}, axes)
 
     def __repr__(self) -> str:

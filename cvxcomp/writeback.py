@@ -24,7 +24,9 @@ def write_back(problem: Any, outcome: Outcome) -> None:
         variable.save_value(stored_value(variable, value.copy()) if solved else None)
     duals: dict[int, list[Any]] = {}
     for constraint, values in outcome.duals:  # a stack of matrices has a term for each
-        duals[id(constraint)] = [a + b for a, b in zip(duals.get(id(constraint), [0.0] * len(values)), values, strict=True)]
+        duals[id(constraint)] = [
+            a + b for a, b in zip(duals.get(id(constraint), [0.0] * len(values)), values, strict=True)
+        ]
     for constraint in problem.constraints:
         for k, dual in enumerate(constraint.dual_variables):
             value = duals[id(constraint)][k] if id(constraint) in duals else np.zeros(constraint.shape)

@@ -84,7 +84,9 @@ def require_strong_convexity(state: State) -> None:
     rows = np.flatnonzero(model.h.padded(scalar.quadratic) & model.linear)
     J = state.frame.J[rows][:, : model.layout.size]
     H = Hessian.zero(J).plus(J, np.ones(rows.size))
-    if not rows.size or not system(H.shifted(-FLAT), J[:0], state.solver.workspace.orderings).factor(np.zeros(J.shape[1]), NO_VALUES):
+    if not rows.size or not system(H.shifted(-FLAT), J[:0], state.solver.workspace.orderings).factor(
+        np.zeros(J.shape[1]), NO_VALUES
+    ):
         raise OptionError(
             'algorithm="accelerated" needs a strongly convex part of the objective, such as a multiple of '
             'sum_squares(x) over all variables, and this model has none. Choose algorithm="gauss-newton".'

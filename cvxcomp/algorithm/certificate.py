@@ -43,7 +43,14 @@ class Certificate:
 
 
 def certify(
-    model: Composite, point: Point, y: Array, weights: Array, scale: Scale, tol: float, step: Step | None, convex: bool
+    model: Composite,
+    point: Point,
+    y: Array,
+    weights: Array,
+    scale: Scale,
+    tol: float,
+    step: Step | None,
+    convex: bool,
 ) -> Certificate:
     """Test multipliers y, which come from `step` if there is one. A weight of zero drops the objective."""
     c, size = point.c, scale.size(point.x)
@@ -74,7 +81,10 @@ def certify(
     def measure(y: Array, distance: float | None) -> tuple[float, float]:
         pulls = np.where(counted, np.abs(y), 0.0)
         curvature = CURVATURE_SHARE * point.curvature_sizes(y, size)
-        residual, own = point.pull(y), point.pull_sizes(pulls + (stiffness * noise if stiffness.any() else 0.0) / tol)
+        residual, own = (
+            point.pull(y),
+            point.pull_sizes(pulls + (stiffness * noise if stiffness.any() else 0.0) / tol),
+        )
         energy = (pulls + kinks) * reach
         force = max(largest(energy + stiffness * reach**2 / size.size), largest(curvature * size))
         forces = own

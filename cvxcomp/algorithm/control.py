@@ -74,7 +74,9 @@ class Damping(Control):
     def rejected(self, state: State, trial: Trial | None) -> None:
         # A mu far below the model's own curvature along d would leave the step as it is.
         halving = max(trial.predicted, 0.0) / trial.proximal if trial and trial.proximal else 0.0
-        self.mu = max(self.mu * self.tau, min(halving, 1e6 * self.mu + 1.0) / self.tau) if trial else max(100 * self.mu, 1e-6)
+        self.mu = (
+            max(self.mu * self.tau, min(halving, 1e6 * self.mu + 1.0) / self.tau) if trial else max(100 * self.mu, 1e-6)
+        )
 
 
 @dataclass

@@ -19,6 +19,7 @@ from cvxcomp.subproblem.kkt import system
 STIFFENING = (1.0, 10.0, 100.0, 1e3)  # times the Hessian's size, across a manifold that has settled
 SHIFTS = (1e-4, 1e-3, 1e-2, 0.1, 0.3)  # shares of the diagonal that makes a sparse Hessian dominant
 DEFINITE = 1e-12  # relative: a matrix that this shift makes positive definite counts as convex
+COSTLY_FROM = 100  # variables
 FAST_FALL = 0.8
 POWELL_DAMPING = 0.2
 FULL_BFGS_UP_TO, BFGS_PAIRS = 1000, 10
@@ -28,7 +29,7 @@ class Curvature:
     """A source of the Hessian of the Lagrangian."""
 
     def __init__(self) -> None:
-        self._pattern: Array | None = None
+        self._pattern = NO_VALUES
 
     def hessian(self, state: State) -> Hessian:
         raise NotImplementedError
@@ -74,8 +75,19 @@ class Exact(Curvature):
             last, self._objective = self._objective, float(point.values[~model.linear].sum())
             if self._objective <= FAST_FALL * last:
                 return Hessian.zero(point.J)
+        if _at_vertex(state):
+            return Hessian.zero(point.J)
         W = point.hessian(state.y, state.weights[0])
         return W if np.isfinite(W.norm()) else Hessian.zero(point.J)
+
+
+def _at_vertex(state: State) -> bool:
+    """Whether the kinks of a large robust fit pin all variables, which leaves a costly Hessian nothing to do."""
+    model = state.model
+    kinks = model.objective & model.scalar & ~model.smooth & ~model.linear
+    if model.n < COSTLY_FROM or model.penalised.any() or np.count_nonzero(kinks) < 2 * model.n:
+        return False
+    return not state.journal.iterations or int(np.count_nonzero(state.certificate.pattern[kinks] == 0)) >= model.n
 
 
 def squares(state: State) -> tuple[Matrix, Array]:

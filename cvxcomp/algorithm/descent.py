@@ -9,7 +9,7 @@ import numpy as np
 
 from cvxcomp.algorithm import feasibility
 from cvxcomp.algorithm.control import GOOD, POOR, Control
-from cvxcomp.algorithm.curvature import Bfgs, Curvature, Exact
+from cvxcomp.algorithm.curvature import Curvature
 from cvxcomp.algorithm.method import Method, Stalled
 from cvxcomp.algorithm.penalty import Steering
 from cvxcomp.algorithm.state import Move, State

@@ -73,7 +73,9 @@ def _across_kinks(state: State) -> Iterator[Array]:
         for near in (model.at(point.x + nudge), model.at(point.x - nudge)):
             if not usable(near, state.y):
                 continue
-            if largest((near.pull(state.y) - point.pull(state.y)) * size) > 1e3 * NUDGE * largest(point.pull_sizes(state.y) * size + point.curvature_sizes(state.y, size) * size):
+            if largest((near.pull(state.y) - point.pull(state.y)) * size) > 1e3 * NUDGE * largest(
+                point.pull_sizes(state.y) * size + point.curvature_sizes(state.y, size) * size
+            ):
                 problem = replace(state.subproblem(1.0), frame=Frame(model, near, state.scale.unit), c=near.c)
                 step = state.solver.solve(problem, state.y)
                 if step and largest(step.d / size) > 10 * NUDGE:
@@ -98,11 +100,11 @@ def _downward_curves(state: State) -> Iterator[Array]:
 def _shown_convex(state: State) -> bool:
     """Whether the last step was Newton's, undamped, on equations that all hold the point firmly."""
     last, model, scale = state.last, state.model, state.scale
-    if last is None or last.kind != "newton" or not last.mu <= CLEARLY_NEGATIVE * scale.typical_mu / 100:
+    if last is None or not last.curvature_seen or not last.mu <= CLEARLY_NEGATIVE * scale.typical_mu / 100:
         return False
     inequalities = (state.certificate.pattern == 0) & ~model.objective & model.h.padded(model.h.scalar.shape[0] == 0)
     firm = (np.abs(state.y) * scale.rows)[inequalities] > CLEARLY_NEGATIVE * scale.objective
-    return bool(firm.all()) and model.tape.exact_hessian and state.settings.hessian != "bfgs"
+    return bool(firm.all())
 
 
 def _curve(state: State, y: Array) -> Iterator[Array]:
@@ -112,7 +114,9 @@ def _curve(state: State, y: Array) -> Iterator[Array]:
     scaled = problem.multipliers(y)
     # A constraint whose multiplier is all but zero does not hold the point, so it is left out.
     scaled[~state.model.objective & (np.abs(scaled) < CLEARLY_NEGATIVE)] = 0.0
-    face = problem.h.identify(problem.c - CLEARLY_NEGATIVE * problem.h.padded(1.0 * (problem.h.scalar.shape[0] == 0)), scaled)
+    face = problem.h.identify(
+        problem.c - CLEARLY_NEGATIVE * problem.h.padded(1.0 * (problem.h.scalar.shape[0] == 0)), scaled
+    )
     kkt = system(problem.B, face.basis.apply(problem.J), state.solver.workspace.orderings)
     n, shift = state.model.n, CLEARLY_NEGATIVE
     while not kkt.factor(np.full(n, shift), face.compliance):

@@ -48,7 +48,10 @@ class Journal:
     """Collects the history over all phases of a solve, and enforces the user's limits."""
 
     def __init__(
-        self, settings: Settings, show: Callable[[Iterate], None] | None, callback: Callable[[Iterate], Any] | None
+        self,
+        settings: Settings,
+        show: Callable[[Iterate], None] | None,
+        callback: Callable[[Iterate], Any] | None,
     ) -> None:
         self.settings, self.show, self.callback = settings, show, callback
         self.rows: list[Iterate] = []
@@ -73,7 +76,9 @@ class Journal:
 
     def check_time(self) -> None:
         if self.settings.time_limit is not None and self.elapsed >= self.settings.time_limit:
-            raise LimitReached(f"The time limit of {self.settings.time_limit:g} s ran out; raise time_limit, or solve again to continue.")
+            raise LimitReached(
+                f"The time limit of {self.settings.time_limit:g} s ran out; raise time_limit, or solve again to continue."
+            )
 
     def check_limits(self) -> None:
         """Raise unless another iteration may start."""

@@ -62,7 +62,10 @@ def run(state: State, method: Method, warm: bool = False) -> Verdict:
                 return stalled(state, None)
             move = escape(state, saddles=method.polishes)
             if move is None:
-                return Verdict("optimal", "The point is feasible and stationary within tol; it may be a local solution only.")
+                return Verdict(
+                    "optimal",
+                    "The point is feasible and stationary within tol; it may be a local solution only.",
+                )
             state.journal.check_limits()
             state.advance(move)
             method.restart()

@@ -41,8 +41,13 @@ class ManifoldNewton(Method):
             if move is None:
                 continue
             prices = state.prices(move.y)
-            prices = np.where(state.model.objective, prices, np.maximum(prices, 2 * state.model.h.uniform(np.abs(move.y))))
-            gain, noise = state.merit(state.point, prices) - state.merit(move.point, prices), BLIND * state.noise(prices)
+            prices = np.where(
+                state.model.objective, prices, np.maximum(prices, 2 * state.model.h.uniform(np.abs(move.y)))
+            )
+            gain, noise = (
+                state.merit(state.point, prices) - state.merit(move.point, prices),
+                BLIND * state.noise(prices),
+            )
             if gain >= -noise and usable(move.point, move.y):
                 self.pressure = np.where(state.model.objective, 0.0, move.y)
                 return replace(move, blind=gain <= noise)
@@ -56,7 +61,9 @@ class ManifoldNewton(Method):
 
     def _face(self, problem: Standard, gamma: float) -> Face:
         """The prox at c(x). It is blind to a constraint approached from inside, so those add their multipliers."""
-        return problem.h.identify(problem.c, problem.h.admissible(problem.multipliers(self.pressure)) * (self.pressure != 0), gamma)
+        return problem.h.identify(
+            problem.c, problem.h.admissible(problem.multipliers(self.pressure)) * (self.pressure != 0), gamma
+        )
 
     def _first_gamma(self, state: State, problem: Standard) -> float:
         """The smallest gamma with the most structure, among manifolds with no more equations than unknowns."""
@@ -88,7 +95,10 @@ class ManifoldNewton(Method):
         there = problem.h.identify(z, problem.h.admissible(y), gamma) if problem.h.curved else face
         if np.array_equal(there.pattern, face.pattern):
             equations = there.compliance == 0
-            d = d + _least_change(state, there.basis.apply(problem.J)[equations], 0 * d, -there.residual(z)[equations])[0]
+            d = (
+                d
+                + _least_change(state, there.basis.apply(problem.J)[equations], 0 * d, -there.residual(z)[equations])[0]
+            )
         step = problem.step(d, y)
         mu = self.factor / largest(self.rows[1:]) ** 2 / gamma if self.rows.size > 1 else np.nan
         return Move(state.model.at(state.point.x + step.d), step.y, "newton", mu=mu)

@@ -40,7 +40,9 @@ class Multipliers(Method):
         method.iterate()
         state.solver.count += 1
         if not method.convex:
-            raise OptionError(f'algorithm="pmm" needs a convex objective, and this one has negative curvature. {ADVICE}')
+            raise OptionError(
+                f'algorithm="pmm" needs a convex objective, and this one has negative curvature. {ADVICE}'
+            )
         step = method.problem.step(method.d, method.y)
         point = state.model.at(self.origin + step.d)
         if not (point.finite and point.trace.differentiable):

@@ -9,7 +9,7 @@ import numpy as np
 
 from cvxcomp.algorithm import penalty
 from cvxcomp.algorithm.control import Control
-from cvxcomp.algorithm.curvature import Bfgs, Curvature, Exact
+from cvxcomp.algorithm.curvature import Curvature, Exact
 from cvxcomp.algorithm.descent import Descent
 from cvxcomp.algorithm.state import Move, State
 from cvxcomp.algorithm.trial import Trial, attempt
@@ -45,14 +45,14 @@ class Newton(Descent):
             if move := shortcut(state):
                 self.control.mu = self.control.mu_min
                 return move
-        return super().step(state)
+        return self._marked(super().step(state))
 
     def propose(self, state: State, steer: bool) -> tuple[Trial, str] | None:
         guess = self.warm or state.model.n < SEARCH_FROM and state.solver.choice.automatic
         if (guess or state.model.smooth.all()) and (trial := self._newton(state, state.y, None, steer)):
             self.warm = True
             return trial, NEWTON
-        if state.model.n >= SEARCH_FROM and state.solver.backend == INTERIOR and not state.convex and self.W:
+        if state.model.n >= SEARCH_FROM and state.solver.backend == INTERIOR and self.W and self.W.norm():
             self.warm = True
             if trial := self._unconvexified(state, steer):
                 return trial, self.name
@@ -61,7 +61,11 @@ class Newton(Descent):
         if step is None:
             return None
         trial = self.tried(state, self.convex_problem(state), step)
-        if not state.model.affine or not state.model.h.convex:
+        if (
+            self.W
+            and (self.W.norm() or state.model.n < SEARCH_FROM)
+            and not (state.model.affine and state.model.h.convex)
+        ):
             better = self._newton(state, step.y, step.z, False)
             if better and better.actual >= trial.actual and self.control.accepts(better):
                 return better, NEWTON
@@ -75,7 +79,7 @@ class Newton(Descent):
             return None
         trial = attempt(state, step, self.W)
         fine = trial.blind or trial.actual >= 0
-        return replace(self.control.move(trial, NEWTON), mu=self.control.mu_min) if fine else None
+        return self._marked(replace(self.control.move(trial, NEWTON), mu=self.control.mu_min)) if fine else None
 
     def correction(self, state: State, problem: Subproblem, step: Step, needed: bool) -> Step | None:
         problem = replace(problem, weights=state.weights)
@@ -96,6 +100,10 @@ class Newton(Descent):
                 self.control.rejected(state, trial)
                 return move
         return None
+
+    def _marked(self, move: Move) -> Move:
+        exact = isinstance(self.curvature, Exact) and self.W is not None and self.W.norm() > 0
+        return replace(move, curvature_seen=exact and move.kind == NEWTON and move.step is not None)
 
     def _unconvexified(self, state: State, steer: bool) -> Trial | None:
         """The SQP step with the Hessian as it is. Making a sparse one convex distorts it too much."""

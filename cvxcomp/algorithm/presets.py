@@ -31,17 +31,22 @@ RADIUS = 1.0
 AnyControl = TypeVar("AnyControl", bound=Control)
 
 
-def _control(kind: type[AnyControl], s: Settings, typical: float, mu: float = MU, sigma: float = SIGMA, tau: float = TAU) -> AnyControl:
+def _control(
+    kind: type[AnyControl],
+    s: Settings,
+    typical: float,
+    mu: float = MU,
+    sigma: float = SIGMA,
+    tau: float = TAU,
+) -> AnyControl:
     """A control with the user's constants in place of ours. `typical` is the mu that counts as one."""
     mu_min = min(MU_MIN * typical, s.mu or typical) if s.mu_min is None else s.mu_min
     return kind(s.mu or max(mu * typical, mu_min), mu_min, s.sigma or sigma, s.tau or tau)
 
 
 def _damping(model: Composite, s: Settings, typical: float) -> Damping:
-    if model.affine and model.h.convex:
-        mu = EXACT_MU
-    else:  # a fit starts with Gauss-Newton steps, which have no curvature of c to hold them back
-        mu = MU if model.is_fit else DAMPED_MU
+    # A fit starts with Gauss-Newton steps, which have no curvature of c to hold them back.
+    mu = EXACT_MU if model.affine and model.h.convex else MU if model.is_fit else DAMPED_MU
     return _control(Damping, s, typical, mu, CURVED_SIGMA, DAMPED_TAU)
 
 

@@ -24,6 +24,8 @@ from cvxcomp.subproblem.prox import Regulariser, multipliers, regulariser
 FIRST_WORKING_SET, LARGEST_WORKING_SET = 40, 1500
 SPECTRAL_STEPS = 40  # between two tests of the whole model
 INNER_ROUNDS, INNER_STEPS = 30, 8
+NEWTON_ACCURACY = 1e-11  # what a Newton step on the support leaves, as it solves the normal equations
+ROUGH, FINE = 3e-2, 1e-9
 SLOW_ITERATIONS = 12  # without a tenfold gain in stationarity
 
 
@@ -33,7 +35,10 @@ class SmoothPart:
     def __init__(self, model: Composite) -> None:
         terms = [term for term in model.terms if model.smooth[term.rows].all()]
         self.rows = np.concatenate([np.arange(term.rows.start, term.rows.stop) for term in terms])
-        self.tape, self.h = Tape(model.graph, [term.form for term in terms]), model.h.scalar.restricted(self.rows)
+        self.tape, self.h = (
+            Tape(model.graph, [term.form for term in terms]),
+            model.h.scalar.restricted(self.rows),
+        )
 
     def __call__(self, x: Array) -> tuple[float, Array]:
         trace = self.tape.at(x)
@@ -60,7 +65,6 @@ class Proximal(Method):
         self.successor: Method | None = None
         self.mu, self.damping = 1.0, 0.0
         self.record, self.waited = np.inf, 0
-        self.gradient: tuple[Array, Array] | None = None  # a point, and the gradient there
 
     def step(self, state: State) -> Move:
         error = state.certificate.stationarity
@@ -85,16 +89,19 @@ class Proximal(Method):
     def polish(self, state: State) -> Move | None:
         if self.successor:
             return self.successor.polish(state)
+        if state.certificate.error <= NEWTON_ACCURACY:
+            return None
         r = regulariser(state.model, state.point.c, state.scale.metric)
         return self._working_set_step(state, r) if all(piece.separable for piece in r.pieces) else None
 
     def _working_set_step(self, state: State, r: Regulariser) -> Move | None:
         x = state.point.x
-        gradient = self.gradient[1] if self.gradient and self.gradient[0] is x else self.smooth(x)[1]
+        gradient = state.point.pull(state.model.h.smooth_slope(state.point.c))
         support = ~r.pinned(x)
         short = 1e-6 / state.scale.typical_mu  # a step this short sees only the kinks at x
         urge = np.abs(r.prox(x - short * gradient / r.metric, short) - x) * np.sqrt(r.metric) * ~support
-        count = min(max(FIRST_WORKING_SET, int(support.sum()) // 2), np.count_nonzero(urge))
+        count = min(max(FIRST_WORKING_SET, int(support.sum()) // 2), int(np.count_nonzero(urge)))
+        accuracy = ROUGH if count < np.count_nonzero(urge) else FINE  # while entries wait outside, detail is wasted
         if count:
             support[np.argpartition(-urge, count - 1)[:count]] = True
         entries = np.flatnonzero(support)
@@ -107,8 +114,10 @@ class Proximal(Method):
         metric = np.maximum(H.diagonal(), 1e-8 * state.scale.typical_mu * r.metric[entries])
         for _ in range(4):
             trial = x.copy()
-            damped = H + np.diag((self.damping + 1e-13) * metric)
-            trial[entries] = _minimise_quadratic(damped, gradient[entries], x[entries], r.restricted(entries, metric))
+            damped = H + np.diag((self.damping + 1e-15) * metric)
+            trial[entries] = _minimise_quadratic(
+                damped, gradient[entries], x[entries], r.restricted(entries, metric), accuracy
+            )
             if move := self._move(state, r, trial, "working set"):
                 self.damping /= 10
                 return move
@@ -122,8 +131,7 @@ class Proximal(Method):
             state.reject(Move(point, state.y, kind))
             return None
         slopes = model.h.smooth_slope(point.c)
-        self.gradient = point.x, point.pull(slopes)
-        y = multipliers(model, r, point.x, slopes, -self.gradient[1])
+        y = multipliers(model, r, point.x, slopes, -point.pull(slopes))
         return Move(point, y, kind, mu=self.mu if kind == "spectral" else self.damping, blind=gain <= noise)
 
 
@@ -132,7 +140,7 @@ def _small(state: State) -> bool:
     return state.model.n <= 5000 or not (state.model.h.curved or state.model.tape.has_dense_data)
 
 
-def _minimise_quadratic(H: Array, gradient: Array, centre: Array, r: Regulariser) -> Array:
+def _minimise_quadratic(H: Array, gradient: Array, centre: Array, r: Regulariser, accuracy: float) -> Array:
     """A quadratic plus the regulariser: spectral steps find the support, and Newton's method finishes."""
 
     def quadratic(x: Array) -> tuple[float, Array]:
@@ -140,8 +148,8 @@ def _minimise_quadratic(H: Array, gradient: Array, centre: Array, r: Regulariser
         return float((x - centre) @ (gradient + change / 2)), gradient + change
 
     x, mu = centre, 1.0
-    for _ in range(INNER_ROUNDS):
-        x, mu = spectral_descent(quadratic, r, x, mu, INNER_STEPS, 1e-6)
+    for k in range(INNER_ROUNDS):
+        x, mu = spectral_descent(quadratic, r, x, mu, min(2 + k * k, INNER_STEPS), 1e-6)
         value, slope = quadratic(x)
         free, (own, concavity) = np.flatnonzero(~r.pinned(x)), _derivatives(r, x)
         factor, failed = lapack.dpotrf(H[np.ix_(free, free)] + np.diag(concavity[free])) if free.size else (H, 1)
@@ -156,7 +164,7 @@ def _minimise_quadratic(H: Array, gradient: Array, centre: Array, r: Regulariser
             if there + r.value(trial) <= level + 10 * EPS * abs(level):
                 x, slope = trial, new_slope
         mapping = r.prox(x - slope / r.metric, 1.0) - x
-        if largest(mapping) <= 1e-9 * largest(x - centre) + 4 * EPS * largest(x):
+        if largest(mapping) <= accuracy * largest(x - centre) + 4 * EPS * largest(x):
             break
     return x
 

@@ -43,15 +43,28 @@ class Move:
     ratio: float = np.nan
     value_function: float = np.nan
     blind: bool = False  # whether the decrease was lost in rounding
+    curvature_seen: bool = False  # whether the step's system held the exact Hessian, and had its inertia checked
 
 
 class State:
     """With `restoring`, the objective is dropped and the run minimises the violation."""
 
     def __init__(
-        self, model: Composite, point: Point, settings: Settings, solver: Solver, journal: Journal, scale: Scale
+        self,
+        model: Composite,
+        point: Point,
+        settings: Settings,
+        solver: Solver,
+        journal: Journal,
+        scale: Scale,
     ) -> None:
-        self.model, self.settings, self.solver, self.journal, self.scale = model, settings, solver, journal, scale
+        self.model, self.settings, self.solver, self.journal, self.scale = (
+            model,
+            settings,
+            solver,
+            journal,
+            scale,
+        )
         self.point = self.best = point
         self.convex = model.affine and model.h.convex
         self.restoring = False
@@ -83,7 +96,9 @@ class State:
         if self.restoring:
             penalty = (scale.objective if scale.enabled else 1.0) / scale.rows
         else:
-            penalty = np.asarray(self.nu * (scale.objective / scale.rows if scale.enabled else 1.0) if fixed is None else fixed)
+            penalty = np.asarray(
+                self.nu * (scale.objective / scale.rows if scale.enabled else 1.0) if fixed is None else fixed
+            )
         return np.where(self.ignored, float(not self.restoring), np.where(self.soft, penalty, np.inf))
 
     @cached_property
@@ -119,13 +134,19 @@ class State:
         if self.model.objective.all():
             return self.weights
         sizes = self.model.h.uniform(np.abs(y))
-        prices = np.where(np.isinf(self.weights), HARD_PRICE * sizes + self.scale.objective / self.scale.rows, self.weights)
+        prices = np.where(
+            np.isinf(self.weights), HARD_PRICE * sizes + self.scale.objective / self.scale.rows, self.weights
+        )
         if self.recent is None or not self.steered:
             return prices
         rows = self.soft & self.model.scalar
         sizes = np.maximum(sizes, self.recent)
         floor = LEAST_PRICE * (sizes * rows) @ self.scale.rows / max(np.count_nonzero(rows), 1) / self.scale.rows
-        return np.where(rows, np.minimum(prices, OWN_PRICE * sizes + floor + 1e-6 * self.scale.objective / self.scale.rows), prices)
+        return np.where(
+            rows,
+            np.minimum(prices, OWN_PRICE * sizes + floor + 1e-6 * self.scale.objective / self.scale.rows),
+            prices,
+        )
 
     def merit(self, point: Point, prices: Array | None = None) -> float:
         return float((self.prices(self.y) if prices is None else prices) @ point.values) if point.finite else np.inf
@@ -201,14 +222,23 @@ class State:
             if isinstance(part, Piecewise):
                 y[rows] = part.slope(point.c[rows])
             elif part.catalogued and model.objective[rows].all() and not model.linear[rows].all():
-                y[rows] = part.dual(point.c[rows], SHARP * largest(point.c[rows]) / (largest(part.steepness(point.c[rows])) or 1.0) or 1.0)
+                y[rows] = part.dual(
+                    point.c[rows],
+                    SHARP * largest(point.c[rows]) / (largest(part.steepness(point.c[rows])) or 1.0) or 1.0,
+                )
         return np.nan_to_num(y) * model.objective
 
     def _mapping(self, move: Move) -> float:
         return np.nan if move.step is None else move.mu * self.scale.length(move.step.d)
 
     def _write(
-        self, move: Move, origin: Point, iteration: int, stationarity: float, mapping: float, manifold: Manifold | None
+        self,
+        move: Move,
+        origin: Point,
+        iteration: int,
+        stationarity: float,
+        mapping: float,
+        manifold: Manifold | None,
     ) -> None:
         point, model = move.point, self.model
         row = Iterate(

@@ -39,7 +39,9 @@ def attempt(state: State, step: Step, W: Hessian | None = None, point: Point | N
     prices = state.prices(step.y)
     merit, noise = state.merit(origin, prices), state.noise(prices)
     bend = 0.0 if W is None else float(d @ (W @ d)) / 2
-    linear = float(prices @ (origin.model_values - origin.h.values(step.z))) if step.predicted is None else step.predicted
+    linear = (
+        float(prices @ (origin.model_values - origin.h.values(step.z))) if step.predicted is None else step.predicted
+    )
     actual = merit - state.merit(point, prices) if usable(point, step.y) else -np.inf
     blind = abs(linear) <= BLIND * noise and abs(actual) <= 10 * BLIND * noise
     if blind:
@@ -48,7 +50,11 @@ def attempt(state: State, step: Step, W: Hessian | None = None, point: Point | N
         model, change = state.model, step.z - origin.c
         slopes = prices[0] * model.h.smooth_slope(origin.c)
         linear = -float(step.y @ change) + float(((step.y - slopes) * model.smooth) @ change) / 2
-        y = step.y if step.predicted is None else np.where(model.smooth, prices[0] * model.h.smooth_slope(point.c), step.y)
+        y = (
+            step.y
+            if step.predicted is None
+            else np.where(model.smooth, prices[0] * model.h.smooth_slope(point.c), step.y)
+        )
         actual = linear - float((point.pull(y) - origin.pull(step.y)) @ d) / 2
         if linear - bend <= BLIND * _slope_noise(origin, step.y, d):
             linear, actual, bend = 0.0, 0.0, 0.0

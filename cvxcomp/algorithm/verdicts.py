@@ -71,10 +71,15 @@ def unbounded(state: State, first: Point) -> Verdict | None:
         advice = "the fixed penalty is too small, so raise it" if state.settings.penalty else "bound the variables"
         return Verdict("user_limit", f"The iterates diverge outside the constraints; {advice}.")
     if fall > 0 and rate >= STEADY * fall / np.log(growth):
-        return Verdict("unbounded", "Feasible iterates diverge while the objective keeps improving; bound the variables.")
+        return Verdict(
+            "unbounded", "Feasible iterates diverge while the objective keeps improving; bound the variables."
+        )
     if growth < DIVERGED**2:
         return None
-    return Verdict("user_limit", "The iterates diverge while the objective levels off, so its best value is not attained; bound the variables.")
+    return Verdict(
+        "user_limit",
+        "The iterates diverge while the objective levels off, so its best value is not attained; bound the variables.",
+    )
 
 
 def _worst(state: State) -> str:

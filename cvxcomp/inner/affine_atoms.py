@@ -112,7 +112,7 @@ def linearized(low: Lowering, node: Any) -> Form:
     return parts[0] + parts[1] * 1j if form.is_complex else parts[0]
 
 
-REARRANGING = "index special_index transpose Hstack Vstack Concatenate diag_mat upper_tri".split()
+REARRANGING = ["index", "special_index", "transpose", "Hstack", "Vstack", "Concatenate", "diag_mat", "upper_tri"]
 
 RULES: dict[str, AtomRule] = dict.fromkeys(REARRANGING, rearrange) | {
     "AddExpression": lambda low, node: total([form.broadcast(node.shape) for form in low.arguments(node)]),

@@ -40,7 +40,7 @@ def left_multiply(matrix: Any, form: Form) -> Form:
         require_memory(float(i.size) * q, "A matrix product", MAX_SPARSE_ENTRIES)
         columns = np.arange(q)[:, None]
         i, j, weights = (i + p * columns).ravel(), (j + k * columns).ravel(), np.tile(weights, q)
-    return (form.take(j) * (weights * 1.0)).scatter(i, (p, q))
+    return (form.take(j) * np.asarray(weights * 1.0)).scatter(i, (p, q))
 
 
 def matmul(graph: Graph, left: Form, right: Form) -> Form:

@@ -223,7 +223,10 @@ def concatenate(forms: Sequence[Form]) -> Form:
         for matrix, slots in form.blocks:
             if (key := slots.tobytes()) not in shared:
                 require_memory(size * slots.size, "A dense Jacobian")
-                shared[key] = np.zeros((size, slots.size), complex if any(f.is_complex for f in forms) else float), slots
+                shared[key] = (
+                    np.zeros((size, slots.size), complex if any(f.is_complex for f in forms) else float),
+                    slots,
+                )
             shared[key][0][start : start + form.size] += matrix
     return Form(
         (size,),

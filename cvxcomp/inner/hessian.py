@@ -50,9 +50,6 @@ class Hessian:
         rows = scaled(self.rows, np.ones(self.weights.size), unit) if self.weights.size else None
         return Hessian(scaled(self.matrix, factor * unit, unit), rows, factor * self.weights)
 
-    def times(self, factor: float) -> Hessian:
-        return Hessian(self.matrix * factor, self.rows, self.weights * factor)
-
     def shifted(self, shift: float) -> Hessian:
         """H + shift I."""
         n = self.matrix.shape[0]

@@ -138,7 +138,8 @@ def check_parameter(parameter: Any) -> None:
 def require_finite(value: Any, node: Any) -> Any:
     """The value of a constant, which must be finite."""
     entries = value.data if sp.issparse(value) else value
-    if not np.isfinite(entries).all():
+    large = np.ndim(entries) == 2 and entries.size > 10_000 and entries.dtype.kind == "f"
+    if not (large and np.isfinite(entries @ np.ones(entries.shape[1])).all()) and not np.isfinite(entries).all():
         found = "NaN" if np.isnan(entries).any() else "an infinite value"
         raise NonFiniteData(f"The constant {quote(node)} holds {found}")
     return value if sp.issparse(value) else dense(value)

@@ -148,9 +148,7 @@ def penalty(low: Lowering, node: Any) -> Form:
     return graph.apply(None, [x], kind="penalty", detail=node, expansion=expansion).sum()
 
 
-def generic(
-    low: Lowering, node: Any, args: list[Form], expansion: Callable[[], Form] | None, sign: int = 1
-) -> Form:
+def generic(low: Lowering, node: Any, args: list[Form], expansion: Callable[[], Form] | None, sign: int = 1) -> Form:
     """sign * node as an uncatalogued convex function of its first arguments."""
     if any(arg.is_complex for arg in args):
         raise refusal(node, "its argument is complex", "Write it with cp.real and cp.imag.")
@@ -217,7 +215,12 @@ def nuclear_norm(low: Lowering, node: Any) -> Form:
 
 def lambda_sum_largest(low: Lowering, node: Any) -> Form:
     X = low.form(node.args[0])
-    return generic(low, node, [X], lambda: concatenate([eigenvalue_sum(low.graph, M, node.k) for M in algebra.matrices(X)]))
+    return generic(
+        low,
+        node,
+        [X],
+        lambda: concatenate([eigenvalue_sum(low.graph, M, node.k) for M in algebra.matrices(X)]),
+    )
 
 
 def condition_number(low: Lowering, node: Any) -> Form:
@@ -249,10 +252,14 @@ RULES: dict[str, AtomRule] = {
     "Pnorm": pnorm,
     "sum_largest": sum_largest,
     "dotsort": dotsort,
-    "lambda_max": lambda low, node: concatenate([top_eigenvalue(low.graph, X) for X in algebra.matrices(first(low, node))]),
+    "lambda_max": lambda low, node: concatenate(
+        [top_eigenvalue(low.graph, X) for X in algebra.matrices(first(low, node))]
+    ),
     "lambda_sum_largest": lambda_sum_largest,
     "sigma_max": lambda low, node: top_eigenvalue(
-        low.graph, dilation(algebra.real_matrix(as_matrix(first(low, node)))), 2 if node.args[0].is_complex() else 1
+        low.graph,
+        dilation(algebra.real_matrix(as_matrix(first(low, node)))),
+        2 if node.args[0].is_complex() else 1,
     ),
     "normNuc": nuclear_norm,
     "condition_number": condition_number,

@@ -61,6 +61,7 @@ class Operator:
         else:
             self.matrix = sp.csr_array((self.vals, (self.rows, where)), shape)
         self.transposed = self.matrix.T
+        self._last_adjoints: dict[int, tuple[Any, Any, Any]] = {}
         self.entries = self.vals.size + sum(matrix.size for _, matrix, _ in self.blocks)
 
     def apply(self, v: Array) -> Array:
@@ -79,13 +80,21 @@ class Operator:
         """out += A' y."""
         out[self.used] += self.transposed @ y
         for rows, matrix, cols in self.blocks:
-            out[cols] += matrix.T @ y[rows] if y[rows].any() else 0.0
+            part, last = y[rows], self._last_adjoints.get(rows.start, (None, None, None))
+            if last[0] is not matrix or not np.array_equal(last[1], part):  # tests repeat a step's last product
+                last = self._last_adjoints[rows.start] = (
+                    matrix,
+                    part.copy(),
+                    matrix.T @ part if part.any() else 0.0,
+                )
+            out[cols] += last[2]
 
     @cached_property
     def absolute(self) -> Operator:
         """The operator with every coefficient replaced by its size."""
         twin = copy(self)
         twin.offset, twin.matrix = np.abs(self.offset), abs(self.matrix)
+        twin._last_adjoints = {}
         twin.transposed = twin.matrix.T
         twin.blocks = [(rows, Sizes(matrix), cols) for rows, matrix, cols in self.blocks]
         return twin
@@ -103,11 +112,12 @@ class Operator:
         """The dense columns of A for the ascending places `wanted`."""
         result = np.zeros((self.size, wanted.size))
         for rows, matrix, cols in [(slice(None), self.matrix, self.used), *self.blocks]:
-            _, mine, theirs = np.intersect1d(cols, wanted, assume_unique=True, return_indices=True)
-            if mine.size == wanted.size:
-                result[rows] += dense(matrix if mine.size == cols.size and (np.diff(mine) > 0).all() else matrix[:, mine])
+            place = np.minimum(wanted.searchsorted(cols), wanted.size - 1)
+            mine = np.flatnonzero(wanted[place] == cols)
+            if mine.size == wanted.size and (np.diff(place[mine]) > 0).all():
+                result[rows] += dense(matrix if mine.size == cols.size else matrix[:, mine])
             elif mine.size:
-                result[rows, theirs] += dense(matrix[:, mine])
+                result[rows, place[mine]] += dense(matrix[:, mine])
         return result
 
     def parts_from(self, first: int) -> list[tuple[slice, Matrix, Array]]:

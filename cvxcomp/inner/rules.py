@@ -217,7 +217,11 @@ NORMCDF = Unary(special.ndtr, lambda a, u: _density(a), lambda a, u: -a * _densi
 ABS = Unary(np.abs, lambda a, u: np.where(a < 0, -1.0, 1.0), None, EVEN, nonneg=True)
 HINGE = Unary(lambda a: np.maximum(a, 0.0), lambda a, u: (a >= 0) * 1.0, None, RISING, nonneg=True)
 SQUARED_HINGE = Unary(
-    lambda a: np.maximum(a, 0.0) ** 2, lambda a, u: 2 * np.maximum(a, 0.0), lambda a, u: 2.0 * (a > 0), RISING, True
+    lambda a: np.maximum(a, 0.0) ** 2,
+    lambda a, u: 2 * np.maximum(a, 0.0),
+    lambda a, u: 2.0 * (a > 0),
+    RISING,
+    True,
 )
 
 

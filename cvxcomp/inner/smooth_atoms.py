@@ -72,7 +72,7 @@ def power(low: Lowering, node: Any) -> Form:
     (base,), p = node.args, float(low.constant(node.p))
     plain_sum = type(base).__name__ == "quad_over_lin" and base.axis is None and low.is_literal(base.args[1])
     if p == 0.5 and plain_sum and (divisor := low.constant(base.args[1]).item()) > 0:
-        return norm2(low.graph, low.form(base.args[0]), None) * divisor**-0.5
+        return norm2(low.graph, low.form(base.args[0]), None) * float(divisor**-0.5)
     return raised(low.graph, real_arguments(low, node)[0], p)
 
 
@@ -96,7 +96,11 @@ def quad_over_lin(low: Lowering, node: Any) -> Form:
     graph, (x, y) = low.graph, low.arguments(node)
     squares = algebra.reduce_sum(algebra.squared_modulus(graph, x), node.axis)
     y = y.reshaped(())
-    return graph.multiply(squares, raised(graph, y, -1.0)) if low.varies(node.args[1]) else algebra.divide(graph, squares, y)
+    return (
+        graph.multiply(squares, raised(graph, y, -1.0))
+        if low.varies(node.args[1])
+        else algebra.divide(graph, squares, y)
+    )
 
 
 def quad_form(low: Lowering, node: Any) -> Form:

@@ -12,7 +12,10 @@ REFUSED = dict.fromkeys(["ceil", "floor", "sign", "length", "LogicExpression"], 
     "gen_lambda_max": ("it has no convex model", "Minimise a variable t subject to A << t * B."),
     "pf_eigenvalue": ("it has no convex model", "Minimise t subject to X @ v <= t * v, v >= 0, sum(v) == 1."),
     "SuppFuncAtom": ("its value is itself a minimisation", "Write out the dual of the set's constraints."),
-    "PartialProblem": ("its value is itself a minimisation", "Add its variables and constraints to the problem."),
+    "PartialProblem": (
+        "its value is itself a minimisation",
+        "Add its variables and constraints to the problem.",
+    ),
     "indicator": ("it is a constraint in disguise", "Move its constraints into the problem's constraints."),
 }
 

@@ -157,7 +157,9 @@ class Trace:
         for k in reversed(range(len(tape.levels))):
             level = tape.levels[k]
             w = level.backward(np.abs(self.slopes[k]) if absolute else self.slopes[k], adjoints[level.place])
-            (level.operator.absolute if absolute else level.operator).add_adjoint(w + extra[k] if extra else w, adjoints)
+            (level.operator.absolute if absolute else level.operator).add_adjoint(
+                w + extra[k] if extra else w, adjoints
+            )
         return adjoints
 
     def pull(self, y: Array, absolute: bool = False) -> Array:

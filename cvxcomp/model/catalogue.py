@@ -48,7 +48,15 @@ def _entrywise(name: str, make: Callable[[Op, int], Any], noun: str | None, risi
     def summand(op: Op, entries: Array) -> Term:
         readings = [Reading(op.node, noun, entries)] if noun else []
         outer = partial(make, op, entries.size)
-        return Term(op.node, name, _argument(op, entries), outer, trend=int(rising), even=not rising, readings=readings)
+        return Term(
+            op.node,
+            name,
+            _argument(op, entries),
+            outer,
+            trend=int(rising),
+            even=not rising,
+            readings=readings,
+        )
 
     return summand
 

@@ -30,7 +30,13 @@ class Composite:
     """
 
     def __init__(
-        self, graph: Graph, layout: Layout, terms: list[Term], sign: int, kinks: Kinks, parameters: Sequence[Any]
+        self,
+        graph: Graph,
+        layout: Layout,
+        terms: list[Term],
+        sign: int,
+        kinks: Kinks,
+        parameters: Sequence[Any],
     ) -> None:
         self.graph, self.layout, self.terms, self.kinks = graph, layout, terms, kinks
         self.sign, self.parameters = sign, parameters
@@ -71,9 +77,9 @@ class Composite:
                 self.__dict__.pop(name, None)
         return True
 
-    def at(self, x: Array) -> Point:
+    def at(self, x: Array, clip: bool = True) -> Point:
         """The point x, or the nearest one within the bounds, with each lifted variable at its kink's value."""
-        x = np.minimum(np.maximum(x, self.bounds.lower), self.bounds.upper)
+        x = np.minimum(np.maximum(x, self.bounds.lower), self.bounds.upper) if clip else x
         for _ in self.kinks.values:  # a kink can read another's variable
             assert self._lifted is not None
             settled = self._lifted.at(x).value

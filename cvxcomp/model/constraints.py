@@ -148,7 +148,14 @@ def _three_part_cone(low: Lowering, constraint: Any) -> list[Term]:
     if isinstance(constraint, cp.PowCone3D):
         alpha = np.ravel(low.constant(constraint.alpha), order="F")
         outer = partial(PowerCone, ones, 3, np.column_stack([alpha, 1 - alpha]))
-    term = Term(constraint, outer().name, interleave(forms), outer, Role.EXACT, readings=[Reading(constraint, "generic")])
+    term = Term(
+        constraint,
+        outer().name,
+        interleave(forms),
+        outer,
+        Role.EXACT,
+        readings=[Reading(constraint, "generic")],
+    )
     term.dual = lambda y: [_shaped(-y[k::3], form) for k, form in enumerate(forms)]
     return [term]
 

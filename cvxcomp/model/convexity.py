@@ -12,7 +12,18 @@ from cvxcomp.inner.nonsmooth_atoms import Template
 from cvxcomp.model.layout import nodes
 
 # Summands made of these alone are exact anyway, and catalogued terms are faster than generic ones.
-CATALOGUED = {"abs", "norm1", "norm_inf", "max", "min", "maximum", "minimum", "lambda_max", "normNuc", "sigma_max"}
+CATALOGUED = {
+    "abs",
+    "norm1",
+    "norm_inf",
+    "max",
+    "min",
+    "maximum",
+    "minimum",
+    "lambda_max",
+    "normNuc",
+    "sigma_max",
+}
 QUADRATIC = {"quad_over_lin", "QuadForm", "huber"}
 
 

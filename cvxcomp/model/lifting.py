@@ -85,7 +85,11 @@ class Directions:
         direction = np.sign(vals) * (trend if isinstance(trend, int) else trend[rows])
         swapped = {RISES: FALLS, FALLS: RISES}.get(flag, flag)
         owners = self.graph.owners(cols)
-        for where, result in ((direction > 0, flag), (direction < 0, swapped), (direction == 0, RISES | FALLS)):
+        for where, result in (
+            (direction > 0, flag),
+            (direction < 0, swapped),
+            (direction == 0, RISES | FALLS),
+        ):
             for number in np.unique(owners[where & (vals != 0)]).tolist():
                 self.flags[number] = self.flags.get(number, 0) | result
 

@@ -52,8 +52,12 @@ class Manifold:
         table = self._table()
         found = [expression] if id(expression) in table else self._search(expression, table)
         if len(found) != 1:
-            problem = f"holds {len(found)} nonsmooth terms; ask for one of them" if found else (
-                "is not a nonsmooth term of h or a constraint of this problem; pass the very object that it was built from"
+            problem = (
+                f"holds {len(found)} nonsmooth terms; ask for one of them"
+                if found
+                else (
+                    "is not a nonsmooth term of h or a constraint of this problem; pass the very object that it was built from"
+                )
             )
             raise KeyError(f"{quote(expression) if hasattr(expression, 'args') else repr(expression)} {problem}.")
         return self._structure(table[id(found[0])])
@@ -77,7 +81,10 @@ class Manifold:
 
     def __str__(self) -> str:
         count = len(self._table())
-        lines = [f"{quote(source, 60)}: {structure}" for (source, structure), _ in zip(self.items(), range(SHOWN_TERMS), strict=False)]
+        lines = [
+            f"{quote(source, 60)}: {structure}"
+            for (source, structure), _ in zip(self.items(), range(SHOWN_TERMS), strict=False)
+        ]
         lines += [f"... and {count - SHOWN_TERMS} more"] if count > SHOWN_TERMS else []
         return "\n".join(lines) or "The model has no nonsmooth terms and no constraints."
 

@@ -111,7 +111,9 @@ class Scale:
         """Units for the entries that no row speaks of: the largest in their variable, or one."""
         unknown = ~(np.isfinite(unit) & (unit > 0))
         unit[unknown] = 0.0
-        for span in [*(p.span for p in self.model.layout), slice(self.model.layout.size, None)] if unknown.any() else ():
+        for span in (
+            [*(p.span for p in self.model.layout), slice(self.model.layout.size, None)] if unknown.any() else ()
+        ):
             unit[span][unknown[span]] = largest(unit[span]) or 1.0
         return unit
 

@@ -50,7 +50,9 @@ def seeded_start(model: Composite, given: Array, rng: np.random.Generator) -> Ar
     x, share = rng.uniform(*SEEDED_RANGE, size), rng.uniform(*INSIDE, size)
     for placement in model.layout:
         _shape_as_matrix(placement, x)
-    inside = np.where(np.isinf(upper), lower + x * np.maximum(np.abs(lower), 1), upper - x * np.maximum(np.abs(upper), 1))
+    inside = np.where(
+        np.isinf(upper), lower + x * np.maximum(np.abs(lower), 1), upper - x * np.maximum(np.abs(upper), 1)
+    )
     inside = np.where(np.isfinite(upper - lower), lower + share * (upper - lower), inside)
     return np.where(np.isnan(given), np.where((lower < x) & (x < upper), x, inside), given)
 

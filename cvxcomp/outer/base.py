@@ -197,7 +197,7 @@ class Grouped(Outer):
 
     @property
     def family(self) -> Hashable:
-        return type(self), self.width
+        return type(self).__name__, self.width
 
     @classmethod
     def join(cls, members: Sequence[Any]) -> Outer:

@@ -57,7 +57,13 @@ class Folded(Outer):
 
     def convexified(self, z: Array) -> Piecewise:
         kink, slope = (self.unit * self._profile(at)[1] for at in (np.zeros(self.size), z))
-        shape = np.array([np.where(z < 0, -slope, slope - 2 * kink), np.where(z < 0, 2 * kink - slope, slope), np.zeros(z.size)])
+        shape = np.array(
+            [
+                np.where(z < 0, -slope, slope - 2 * kink),
+                np.where(z < 0, 2 * kink - slope, slope),
+                np.zeros(z.size),
+            ]
+        )
         return Piecewise(shape, self.weight)
 
     def concavity(self, z: Array) -> Array:

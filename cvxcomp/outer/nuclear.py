@@ -51,7 +51,10 @@ class Nuclear(Grouped):
         # Each kind of row: its one or two entries of U' Z V with their factors, and its compliance.
         kinds = [
             ([(zero, zero, 1.0)], np.zeros(zero.size)),
-            ([(i[loose], j[loose], half), (j[loose], i[loose], half)], _ratio(p[i] - p[j], y[i] - y[j])[loose]),
+            (
+                [(i[loose], j[loose], half), (j[loose], i[loose], half)],
+                _ratio(p[i] - p[j], y[i] - y[j])[loose],
+            ),
             ([(i, j, half), (j, i, -half)], _ratio(p[i] + p[j], y[i] + y[j])),
             ([(a, b, 1.0)], _ratio(p, y)[np.minimum(a, b)]),
         ]

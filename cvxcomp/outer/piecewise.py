@@ -1,12 +1,12 @@
 """Sums of scalar piecewise linear-quadratic functions: h(z) = max over lo <= y <= hi of y z - q y^2 / 2.
 
-    function        lo     hi     q
-    z               1      1      0
-    |z|             -1     1      0      also the violation of z = 0
-    max(z, 0)       0      1      0      also the violation of z <= 0
-    z^2             -inf   inf    1/2
-    max(z, 0)^2     0      inf    1/2
-    huber(z, M)     -2M    2M     1/2
+function        lo     hi     q
+z               1      1      0
+|z|             -1     1      0      also the violation of z = 0
+max(z, 0)       0      1      0      also the violation of z <= 0
+z^2             -inf   inf    1/2
+max(z, 0)^2     0      inf    1/2
+huber(z, M)     -2M    2M     1/2
 """
 
 from __future__ import annotations

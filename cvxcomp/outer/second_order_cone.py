@@ -45,7 +45,9 @@ class SecondOrderCone(Grouped):
         held = pressed & (multiplier < self.weight)
         point[:, 0] = np.where(held, excess, v[:: self.width] + gamma * multiplier)
         point[~pressed] = v[entries[~pressed]]
-        rows, cols, vals, compliance = across(entries[pressed, 1:], point.ravel(), excess[pressed] / multiplier[pressed])
+        rows, cols, vals, compliance = across(
+            entries[pressed, 1:], point.ravel(), excess[pressed] / multiplier[pressed]
+        )
         normal = np.where(excess[:, None] > 0, direction / np.sqrt(2), np.arange(self.width) == 0)[held]
         rows = np.concatenate([rows, compliance.size + np.arange(len(normal)).repeat(self.width)])
         compliance = np.concatenate([compliance, np.zeros(len(normal))])
@@ -53,7 +55,13 @@ class SecondOrderCone(Grouped):
         pattern = np.ones(entries.shape, np.int8)
         pattern[:, 0] = np.where(held, 0, np.where(pressed, 1, -1))
         pattern[pressed & (excess == 0), 1:] = 0
-        return Face(point.ravel(), y, Triplets(rows, cols, vals, (compliance.size, self.size)), compliance, pattern.ravel())
+        return Face(
+            point.ravel(),
+            y,
+            Triplets(rows, cols, vals, (compliance.size, self.size)),
+            compliance,
+            pattern.ravel(),
+        )
 
     def tight(self, z: Array, slack: Array) -> Array:
         groups, tight = z.reshape(-1, self.width), np.zeros(self.size, bool)

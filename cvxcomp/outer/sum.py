@@ -34,7 +34,9 @@ class Sum(Outer):
 
     def padded(self, values: Array) -> Array:
         """Values for the scalar part, followed by zeros for the other parts."""
-        return values if values.size == self.size else np.append(values, np.zeros(self.size - values.size, values.dtype))
+        return (
+            values if values.size == self.size else np.append(values, np.zeros(self.size - values.size, values.dtype))
+        )
 
     def smooth_slope(self, z: Array) -> Array:
         """The derivative on the entries where h has no kink, and zero elsewhere."""

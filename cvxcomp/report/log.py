@@ -15,13 +15,21 @@ class Log:
     """One aligned line for each iteration."""
 
     def begin(self, model: Composite, algorithm: str, choice: Any) -> None:
-        print(f"cvxcomp: {counted(model.layout.size, 'variable')}, {counted(model.m, 'row')} of c, algorithm {algorithm}")
+        print(
+            f"cvxcomp: {counted(model.layout.size, 'variable')}, {counted(model.m, 'row')} of c, algorithm {algorithm}"
+        )
         print(f"solver {choice.backends[0]}: {choice.why}")
         print(HEADER)
 
     def __call__(self, row: Any) -> None:
         control = row.radius if np.isnan(row.mu) else row.mu
-        cells = (row.violation, 10), (row.stationarity, 12), (control, 10), (row.penalty, 9), (row.step_size, 9)
+        cells = (
+            (row.violation, 10),
+            (row.stationarity, 12),
+            (control, 10),
+            (row.penalty, 9),
+            (row.step_size, 9),
+        )
         numbers = " ".join("-".rjust(width) if np.isnan(value) else f"{value:{width}.1e}" for value, width in cells)
         print(f"{row.iteration:5d} {row.objective:17.9e} {numbers}  {row.step:<12}", flush=True)
 
@@ -42,5 +50,7 @@ class ProgressBar:
         print(f"\r[{filled:<{BAR_WIDTH}}] {self.done}/{self.total} starts", end="", flush=True)
 
     def end(self, result: Any) -> None:
-        print(f"\n{counted(len(result.solutions), 'distinct solution')}, {len(result.failures)} failed, best {result.value:.10g}")
+        print(
+            f"\n{counted(len(result.solutions), 'distinct solution')}, {len(result.failures)} failed, best {result.value:.10g}"
+        )
         print(f"{result.status}: {result.reason}")

@@ -20,7 +20,9 @@ def as_text(sections: Sequence[Section]) -> str:
 def as_html(sections: Sequence[Section]) -> str:
     parts = []
     for title, rows in sections:
-        cells = ("".join(f'<td style="text-align:left">{escape(cell)}</td>' for cell in row) for row in _shortened(rows))
+        cells = (
+            "".join(f'<td style="text-align:left">{escape(cell)}</td>' for cell in row) for row in _shortened(rows)
+        )
         parts.append(f"<p><b>{escape(title)}</b></p><table>{''.join(f'<tr>{row}</tr>' for row in cells)}</table>")
     return f"<div>{''.join(parts)}</div>"
 

@@ -14,6 +14,7 @@ from cvxcomp.subproblem.problem import Standard
 ROUNDING = 2e-14  # relative to the multipliers
 STEP_ACCURACY = 1e-9  # relative to the step
 CONSISTENT = 1e-10  # the most by which a confirmed manifold's equations may fail
+CROWDED_FROM = 50  # variables; with fewer, trying costs nothing
 ROTATED_ENTRIES = MAX_DENSE_ENTRIES / 20  # a spectral manifold makes its rows of J dense
 
 
@@ -39,6 +40,13 @@ def newton_step(problem: Standard, face: Face, y: Array, orderings: Orderings) -
     return (d, y) if np.isfinite(d).all() and np.isfinite(y).all() else None
 
 
+def _hopeless(problem: Standard, face: Face) -> bool:
+    """Whether a large manifold has far more equations than unknowns, and is too far off for them to agree."""
+    equations, n = face.compliance == 0, problem.J.shape[1]
+    crowded = n >= CROWDED_FROM and np.count_nonzero(equations) > 2 * n and not problem.frame.model.affine
+    return crowded and largest(face.residual(problem.c)[equations]) > np.sqrt(CONSISTENT)
+
+
 def active_set(
     problem: Standard, y: Array, z: Array, rounds: int, orderings: Orderings, gamma: float = 1.0
 ) -> tuple[Array, Array] | None:
@@ -46,6 +54,8 @@ def active_set(
     h = problem.h
     face, changes, setbacks = h.identify(z, h.admissible(y), gamma), np.inf, 0
     for _ in range(rounds):
+        if _hopeless(problem, face):
+            return None
         solution = newton_step(problem, face, y, orderings)
         if solution is None:
             return None
@@ -55,7 +65,7 @@ def active_set(
         if error <= min(ROUNDING * size * (10 if h.curved else 1) + STEP_ACCURACY * largest(d), 1e2 * CONSISTENT):
             return d, y
         previous, face = face, h.identify(z, y)
-        moved = np.count_nonzero(face.pattern != previous.pattern)
+        moved = int(np.count_nonzero(face.pattern != previous.pattern))
         if not moved and not h.curved:
             return (d, y) if error <= CONSISTENT else None
         setbacks += moved >= changes and moved > 0

@@ -87,7 +87,13 @@ class Conic:
     def formulate(self, problem: Standard) -> Formulation:
         F = problem.J[:0] if problem.source.B is None else _square_root(problem.B)
         damping = problem.damping if problem.damping.any() else np.zeros(0)
-        data = [problem.c, problem.J, F, damping, *(v for part in problem.h.parts for v in part.coefficients())]
+        data = [
+            problem.c,
+            problem.J,
+            F,
+            damping,
+            *(v for part in problem.h.parts for v in part.coefficients()),
+        ]
         m, n = problem.J.shape
         if float(n + 3 * m + F.shape[0]) * sum(values.size for values in data) > PARAMETER_LIMIT:
             return Formulation(problem, data, parametric=False)
@@ -121,7 +127,9 @@ class Conic:
         if solution.status not in cp.settings.SOLUTION_PRESENT:
             return None
         d, y = (np.ravel(v) for v in (solution.primal_vars[formulation.d.id], solution.dual_vars[formulation.link.id]))
-        vouched = solution.status == cp.OPTIMAL or (solver == cp.CLARABEL and not careful and solution.status != cp.USER_LIMIT)
+        vouched = solution.status == cp.OPTIMAL or (
+            solver == cp.CLARABEL and not careful and solution.status != cp.USER_LIMIT
+        )
         return (d, y, 0.0 if vouched else INACCURATE) if np.isfinite(d).all() and np.isfinite(y).all() else None
 
     def forget_iterates(self) -> None:

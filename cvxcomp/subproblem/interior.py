@@ -9,6 +9,7 @@ Mehrotra's method drives the two products to zero. A conic solver would add two 
 row; here each row is one diagonal entry of a system whose pattern never changes.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -28,7 +29,8 @@ PATIENCE = 12  # iterations without a better point: rounding has won, or there i
 FIRST_SHIFT, LARGEST_SHIFT = 1e-7, 1e3  # added to an indefinite B for one iteration, as IPOPT does
 REFINE_BELOW = 1e-4  # until then, the regularisation is small beside the errors
 NEAR_BOUND = 30.0  # a multiplier that starts further from its bound is not expected to reach it
-LOOSE = 1e-3  # times the squared step: an error that a long step does not feel
+GAP_SHARE = 1e-2  # of the predicted decrease: an early stop costs the outer loop nothing
+LOOSE_FROM = 100  # variables; a small problem gains more from a clear manifold
 GAP_ROOM = 10.0  # the gap is a sum over all rows, so it gets a little more tolerance
 USABLE = 1e-6  # the error up to which an unfinished answer is still worth a trial
 
@@ -49,13 +51,27 @@ class Program:
     lo: Array
     hi: Array
     q: Array
+    binding: Array  # the rows of constraints
     steps: int  # the entries of d that belong to the step; the levels of maxima follow
 
 
-def interior_point(problem: Standard, tolerance: float, loose: bool, orderings: Orderings) -> tuple[Array, Array, float] | None:
+def interior_point(
+    problem: Standard, tolerance: float, loose: bool, orderings: Orderings
+) -> tuple[Array, Array, float] | None:
     """The step, the multipliers and their error, or None on failure."""
     program, rows, y = _without_maxima(problem)
-    solution = _mehrotra(program, not problem.source.indefinite, tolerance, loose, orderings)
+    start = problem.cost(problem.c) if loose else 0.0
+
+    def good_enough(d: Array, gap: float, dual: float) -> bool:
+        share = min(GAP_SHARE, largest(d))  # so that the outer convergence stays superlinear
+        if dual > GAP_SHARE * share:
+            return False
+        return gap <= share * (
+            start - problem.cost(problem.c + problem.J @ d) - d @ (problem.B @ d + problem.damping * d) / 2
+        )
+
+    early = good_enough if loose and program.steps >= LOOSE_FROM else None
+    solution = _mehrotra(program, not problem.source.indefinite, tolerance, early, orderings)
     if solution is None:
         return None
     d, y[rows], error = solution
@@ -74,6 +90,7 @@ def _without_maxima(problem: Standard) -> tuple[Program, Array, Array]:
             hi[rows] = np.where(used, np.inf, 0.0).repeat(part.width)
             level[rows] = np.where(used, prices.size + used.cumsum() - 1, -1).repeat(part.width)
             prices = np.append(prices, part.weight[used])
+    binding = np.append(~problem.frame.model.objective, np.ones(m - problem.frame.model.m, bool))
     kept, slopes = np.flatnonzero(lo < hi), np.where(lo < hi, 0.0, lo)
     gradient, B, damping, J = problem.J.T @ slopes, problem.B, problem.damping, problem.J[kept]
     if count := prices.size:
@@ -86,10 +103,20 @@ def _without_maxima(problem: Standard) -> tuple[Program, Array, Array]:
             matrix = sp.block_diag([B.matrix, sp.csr_array((count, count))], format="csr")
             low_rank = sp.hstack([B.rows, sp.csr_array((B.weights.size, count))], "csr") if B.weights.size else None
             B, J = Hessian(matrix, low_rank, B.weights), sp.hstack([J, levels], format="csr")
-    return Program(gradient, B, damping, problem.c[kept], J, lo[kept], hi[kept], q[kept], n), kept, slopes
+    return (
+        Program(gradient, B, damping, problem.c[kept], J, lo[kept], hi[kept], q[kept], binding[kept], n),
+        kept,
+        slopes,
+    )
 
 
-def _mehrotra(p: Program, convex: bool, tolerance: float, loose: bool, orderings: Orderings) -> tuple[Array, Array, float] | None:
+def _mehrotra(
+    p: Program,
+    convex: bool,
+    tolerance: float,
+    loose: Callable[[Array, float, float], bool] | None,
+    orderings: Orderings,
+) -> tuple[Array, Array, float] | None:
     (m, n), steps = p.J.shape, p.steps
     upper, lower = np.flatnonzero(p.hi < np.inf), np.flatnonzero(p.lo > -np.inf)
     row, sign = np.concatenate([upper, lower]), np.repeat([1.0, -1.0], [upper.size, lower.size])
@@ -109,10 +136,14 @@ def _mehrotra(p: Program, convex: bool, tolerance: float, loose: bool, orderings
         error = max(largest(dual) / size, largest(primal) / max(1.0, largest(d)), gap / start / GAP_ROOM)
         waited = 0 if error < best[2] or (error <= tolerance and gap < last_gap / 2) else waited + 1
         best, last_gap = (d, y, error) if error <= max(best[2], tolerance) else best, gap
-        if loose and error <= LOOSE * min(1.0, largest(d[:steps])) ** 2 and largest(primal) <= 10 * tolerance:
+        if loose and loose(d[:steps], gap, largest(dual) / size) and largest(primal[p.binding]) <= 10 * tolerance:
             return d, y, error
         # After a short step, telling a tie from a near tie takes a gap that is smaller still.
-        if (error <= tolerance and gap <= tolerance * max(largest(d[:steps]), 1e-6)) or not np.isfinite(error) or waited > (PATIENCE if best[2] > USABLE else 2):
+        if (
+            (error <= tolerance and gap <= tolerance * max(largest(d[:steps]), 1e-6))
+            or not np.isfinite(error)
+            or waited > (PATIENCE if best[2] > USABLE else 2)
+        ):
             break
         ratio = excess / room
         shift, compliance = shift / 5 * (shift > FIRST_SHIFT / 100), p.q + accumulate(row, ratio, m)
@@ -123,7 +154,9 @@ def _mehrotra(p: Program, convex: bool, tolerance: float, loose: bool, orderings
         target = -products
         for correcting in (False, True) if row.size else (True,):
             pull = target / room
-            dd, dy = kkt.solve(-dual, accumulate(row, sign * pull, m) - primal, 3 * (correcting and error < REFINE_BELOW))
+            dd, dy = kkt.solve(
+                -dual, accumulate(row, sign * pull, m) - primal, 3 * (correcting and error < REFINE_BELOW)
+            )
             droom = -sign * dy[row]
             dexcess = pull - ratio * droom
             worst = max(largest(np.minimum(droom / room, 0.0)), largest(np.minimum(dexcess / excess, 0.0)))

@@ -16,7 +16,17 @@ import qdldl
 import scipy.sparse as sp
 from scipy.linalg import blas, lapack
 
-from cvxcomp.arrays import EPS, Array, Matrix, accumulate, dense, largest, require_memory, row_of_entries, stack
+from cvxcomp.arrays import (
+    EPS,
+    Array,
+    Matrix,
+    accumulate,
+    dense,
+    largest,
+    require_memory,
+    row_of_entries,
+    stack,
+)
 from cvxcomp.inner.hessian import Hessian
 
 PIVOTED_UP_TO = 90  # rows and columns; pivoting is the most accurate, and costs the cube of both
@@ -141,7 +151,10 @@ class Sparse(System):
         off = np.ones(indptr[-1], bool)
         off[self.diagonal] = False
         indices, data = np.empty(off.size, np.intp), np.zeros(off.size)
-        indices[off], indices[self.diagonal] = np.concatenate([H.matrix.indices[lower], rows.indices]), np.arange(size)
+        indices[off], indices[self.diagonal] = (
+            np.concatenate([H.matrix.indices[lower], rows.indices]),
+            np.arange(size),
+        )
         data[off] = np.concatenate([H.matrix.data[lower], rows.data])
         self.upper = sp.csc_matrix((data, indices, indptr), (size, size))
         self.upper.sort_indices()

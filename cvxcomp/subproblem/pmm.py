@@ -17,7 +17,7 @@ from cvxcomp.inner.hessian import Hessian
 from cvxcomp.subproblem.kkt import Orderings, system
 from cvxcomp.subproblem.problem import Standard
 
-FIRST_GAMMA, LEAST_GAMMA = 1.0, 1e-7  # below the least, z / gamma rounds away the multipliers' digits
+FIRST_GAMMA, LEAST_GAMMA = 0.3, 1e-7  # below the least, z / gamma rounds away the multipliers' digits
 NEWTON_STEPS = 40
 EASY, HARD = 5, 20  # Newton steps: an easy iteration earns a faster fall of gamma, a hard one none
 SEARCH_STEPS = 25

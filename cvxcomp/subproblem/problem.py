@@ -120,14 +120,14 @@ class Subproblem:
     def in_frame(self, frame: Frame, force: float, fixed: bool = False) -> Standard:
         """The standard form with the objective divided by `force`, or unless `fixed`, by a larger curvature."""
         damping = self.damping * frame.unit**2
-        zoom = (frame.unit[0] / self.frame.unit[0]) ** 2
-        factor = force if fixed else max(force, largest(damping), zoom * self._curvature) or 1.0
+        relative = frame.unit / self.frame.unit
+        factor = force if fixed else max(force, largest(damping), relative[0] ** 2 * self._curvature) or 1.0
         h, c, J = frame.point.h.rescaled(self.weights / factor, frame.rows), frame.scaled(self.c), frame.J
         if self.box is not None:
             identity, box = identity_like(J), self.box / frame.unit
             walls = piecewise.hinge(2 * box.size).rescaled(np.full(2 * box.size, np.inf), np.ones(2 * box.size))
             h, c, J = Sum([*h.parts, walls]), np.concatenate([c, -box, -box]), stack([J, identity, -identity])
-        return Standard(h, c, J, self._scaled_B.times(zoom / factor), damping / factor, self, frame, factor)
+        return Standard(h, c, J, self._scaled_B.scaled(relative, 1 / factor), damping / factor, self, frame, factor)
 
     def _force(self, frame: Frame) -> float:
         objective = frame.model.objective
@@ -158,7 +158,12 @@ class Standard:
         scalar, c = self.h.scalar, self.c[: self.h.scalar.size]
         stiffness = np.where(scalar.quadratic, 1 / scalar.q, 0.0)
         tangent = np.array([c / scalar.shape[2], c / scalar.shape[2], 0 * c])
-        h = Sum([piecewise.Piecewise(np.where(scalar.quadratic, tangent, scalar.shape), scalar.weight), *self.h.parts[1:]])
+        h = Sum(
+            [
+                piecewise.Piecewise(np.where(scalar.quadratic, tangent, scalar.shape), scalar.weight),
+                *self.h.parts[1:],
+            ]
+        )
         rows = np.flatnonzero(stiffness)
         return replace(self, h=h, B=self.B.plus(self.J[rows], stiffness[rows])), self.h.padded(stiffness)
 

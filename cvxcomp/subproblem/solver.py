@@ -11,9 +11,9 @@ import numpy as np
 
 from cvxcomp.arrays import Array, largest
 from cvxcomp.errors import OptionError
+from cvxcomp.model.composite import Composite
 from cvxcomp.subproblem.active_set import active_set, affordable
 from cvxcomp.subproblem.choice import INTERIOR, OWN, PMM, PROX, Choice, general_choice
-from cvxcomp.model.composite import Composite
 from cvxcomp.subproblem.conic import Conic
 from cvxcomp.subproblem.interior import interior_point
 from cvxcomp.subproblem.kkt import Orderings
@@ -61,7 +61,9 @@ class Solver:
         finally:
             self.adopt(choice)
 
-    def solve(self, problem: Subproblem, y: Array, warm: bool = True, exact: bool = False, once: bool = False) -> Step | None:
+    def solve(
+        self, problem: Subproblem, y: Array, warm: bool = True, exact: bool = False, once: bool = False
+    ) -> Step | None:
         """The step for a convex B, or None on failure. `exact` forbids stopping early, `once` a second back end."""
         self.count += 1
         if self.choice.backends[0] == PROX:
