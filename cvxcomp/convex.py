@@ -45,10 +45,11 @@ def convex_solve(splits: Splits, state: State) -> Move | None:
             break
     else:
         return None
-    state.start_at(point)
+    origin = state.point
+    state.jump(point, state.y)
     hard = np.where(state.model.objective, 1.0, np.inf)
     standard = Subproblem(state.frame, point.c, hard, hard, 0 * state.scale.metric).standard
-    y = state.y
+    y = state.model.h.smooth_slope(point.c)
     if affordable(standard):
         pressure = standard.h.admissible(1.0 * ~state.model.objective) * ~state.model.objective
         face = standard.h.identify(standard.c, pressure, NEAR)
@@ -56,4 +57,5 @@ def convex_solve(splits: Splits, state: State) -> Move | None:
         y = point.h.rescaled(hard, np.ones(y.size)).admissible(y)
     if state.steered:
         state.set_penalty(max(state.nu, 3 * state.multiplier_level(y)))
+    state.jump(origin, state.y)
     return Move(point, y, "convex")

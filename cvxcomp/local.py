@@ -21,7 +21,7 @@ from cvxcomp.model.composite import Composite
 from cvxcomp.model.convexity import convex_as_written
 from cvxcomp.model.domains import with_closed_domain
 from cvxcomp.model.scaling import Scale
-from cvxcomp.model.split import Choices
+from cvxcomp.model.split import Choices, require_symmetry
 from cvxcomp.model.start import seeded_start
 from cvxcomp.options import Options
 from cvxcomp.repair import defined_start
@@ -59,6 +59,7 @@ def prepare(
     if not model.h.catalogued and choices_for(options).keep_convex:  # only the tape knows the domains
         x = defined_start(splits.get(Choices()).model, x, rng).x
     point = defined_start(model, x, rng)
+    require_symmetry(model, point.x)
     scaled = options.scale and options.algorithm != "accelerated"  # its constants are Euclidean
     if memory and not (options.warm_start and memory.scale.enabled == scaled and np.array_equal(memory.x, given)):
         memory = None
@@ -84,6 +85,11 @@ def _convex_beyond_h(splits: Splits, model: Composite) -> bool:
     return convex_as_written(splits.objective, splits.constraints)
 
 
+def _lean(options: Options) -> bool:
+    """Whether a convex model may go straight to its one solve, without a projection of the start onto X."""
+    return options.max_iter > 0 and options.time_limit is None
+
+
 def solve_from(splits: Splits, given: Array, options: Options, prepared: Prepared) -> Outcome:
     """Solve from an x that has NaN where the user gave no start."""
     log = Log() if options.verbose else None
@@ -94,7 +100,7 @@ def solve_from(splits: Splits, given: Array, options: Options, prepared: Prepare
         if log:
             log.begin(state.model, options.algorithm, state.solver.choice)
         try:
-            verdict = run(state, method, warm)
+            verdict = run(state, method, warm or (state.convex and isinstance(method, Newton) and _lean(options)))
         except (LimitReached, KeyboardInterrupt) as limit:
             verdict = Verdict("user_limit", str(limit) if isinstance(limit, LimitReached) else INTERRUPTED)
             if state.best is not state.point:

@@ -21,6 +21,7 @@ CURVATURE_SHARE = 0.1  # of the Hessian: leaves a margin for narrow valleys
 ROUNDING = 16 * EPS  # what a sum of products is taken to be off by
 WEAK = 1e-3  # times tol: a force this far below the largest is lost among the multipliers' errors
 LARGEST_MULTIPLIER = 1e2  # times the objective's force: larger ones must not hide its gradient
+FLAT_FROM = 1e-3  # of the largest force: above this residual, no variable is let off
 PROBE = 0.05  # of a variable's size: within this, a degenerate minimum's slope changes sign
 
 
@@ -42,83 +43,109 @@ class Certificate:
         return max(self.stationarity, self.infeasibility)
 
 
-def certify(
-    model: Composite,
-    point: Point,
-    y: Array,
-    weights: Array,
-    scale: Scale,
-    tol: float,
-    step: Step | None,
-    convex: bool,
-) -> Certificate:
-    """Test multipliers y, which come from `step` if there is one. A weight of zero drops the objective."""
-    c, size = point.c, scale.size(point.x)
-    counted = model.objective if weights[0] else np.isfinite(weights) & ~model.objective
-    reach = point.push_sizes(size)
-    rows = reach + CONSTANT_SHARE * point.trace.magnitude
-    own_rows, rows = rows, model.h.uniform(rows)
-    rows = np.where(rows > SMALLEST_ROW, rows, 1.0)
-    noise = ROUNDING * (reach + point.trace.magnitude)
-    finite = np.where(counted, weights, 0.0)
-    steepness, stiffness = finite * model.h.steepness(c), finite * model.h.stiffness(c)
+class Yardstick:
+    """The sizes against which one point is judged. A weight of zero on the objective drops it."""
 
-    unit = max(largest(y * reach), largest(steepness * reach)) or 1.0
-    h = point.h.rescaled(weights / unit, rows)
-    z, given = c / rows, h.admissible(y * rows / unit)
-    face = h.identify(z, given)
-    tight = h.tight(z, tol * np.where(model.smooth, 0.0, own_rows / rows))
-    pattern = np.where(tight, np.int8(0), face.pattern)
-    active = (model.h.uniform(1.0 * (face.pattern == 0)) > 0) & ~model.smooth
-    distance = largest(face.residual(z)[face.compliance == 0])
-    if h.curved:
-        distance = max(distance, max(largest((z - face.point)[r]) for r, part in h if part.curved) ** 2)
-    slopes = weights[0] * model.h.smooth_slope(c)
-    kinks = np.where(active & model.scalar, steepness, 0.0)
-    if not model.h.convex or model.h.curved:
-        kinks = np.where(active & (model.h.uniform(1.0 * (face.pattern != 0)) == 0), steepness, kinks)
+    def __init__(self, model: Composite, point: Point, y: Array, weights: Array, scale: Scale, tol: float) -> None:
+        self.model, self.point, self.tol, self.aim = model, point, tol, weights[0]
+        self.size = scale.size(point.x)
+        self.reach = point.push_sizes(self.size)
+        self.noise = ROUNDING * (self.reach + point.trace.magnitude)
+        own_rows = self.reach + CONSTANT_SHARE * point.trace.magnitude
+        rows = model.h.uniform(own_rows)
+        self.rows = np.where(rows > SMALLEST_ROW, rows, 1.0)
+        self.counted = model.objective if self.aim else np.isfinite(weights) & ~model.objective
+        self.weights = np.where(self.counted, weights, 0.0)
+        self.steepness = self.weights * model.h.steepness(point.c)
+        self.stiffness = self.weights * model.h.stiffness(point.c)
+        self.slopes = self.aim * model.h.smooth_slope(point.c)
 
-    def measure(y: Array, distance: float | None) -> tuple[float, float]:
-        pulls = np.where(counted, np.abs(y), 0.0)
+        self.unit = max(largest(y * self.reach), largest(self.steepness * self.reach)) or 1.0
+        self.h, self.z = point.h.rescaled(weights / self.unit, self.rows), point.c / self.rows
+        self.given = self.h.admissible(y * self.rows / self.unit)
+        self.face = self.h.identify(self.z, self.given)
+        tight = self.h.tight(self.z, tol * np.where(model.smooth, 0.0, own_rows / self.rows))
+        self.pattern = np.where(tight, np.int8(0), self.face.pattern)
+        self.active = (model.h.uniform(1.0 * (self.face.pattern == 0)) > 0) & ~model.smooth
+        # Where a whole term is at its kink, its multipliers may be all but zero and still be off by its weight.
+        self.kinks = self.steepness * (self.active & (model.h.uniform(1.0 * (self.face.pattern != 0)) == 0))
+        for block, part in model.h:
+            if not part.catalogued:  # its own curvature is hidden from the tape
+                self.kinks[block] = self.steepness[block] * CURVATURE_SHARE / WEAK
+        # A variable held by a bound can bear any force, so that force is no measure of the others.
+        self.free = np.arange(model.n) < model.layout.size
+        plain, entries, _ = model.plain
+        self.free[entries[(self.active & model.scalar)[plain]]] = False
+
+    def on_manifold(self) -> tuple[Array, float]:
+        """The nearest multipliers that belong to the manifold, and the distance of c from it."""
+        face, z = self.face, self.z
+        distance = largest(face.residual(z)[face.compliance == 0])
+        if self.h.curved:
+            distance = max(distance, max(largest((z - face.point)[rows]) for rows, part in self.h if part.curved) ** 2)
+        y = self.unscaled(face.subgradient(z, self.given))
+        if self.aim and not (self.steepness * self.reach).any() and not self.stiffness.any():
+            y = y * self.counted  # the objective has no slope, so the constraints need not push back
+        return y, distance
+
+    def unscaled(self, y: Array) -> Array:
+        return np.where(self.model.smooth, self.slopes, y * self.unit / self.rows)
+
+    def errors(self, y: Array, step: Step | None, distance: float | None) -> tuple[float, float]:
+        """The stationarity, and the same if variables that hardly matter are let off.
+
+        Without a `distance` from a manifold, the duality gap alone must show that y is a subgradient.
+        """
+        point, size, tol = self.point, self.size, self.tol
+        pulls, others = np.abs(y) * self.counted, y * ~self.counted
+        squared = self.stiffness.any()
+        residual = point.pull(y)
+        own = point.pull_sizes(pulls + WEAK * self.kinks + (self.stiffness * self.noise / tol if squared else 0.0))
+        first_order = own * np.abs(point.x)
         curvature = CURVATURE_SHARE * point.curvature_sizes(y, size)
-        residual, own = (
-            point.pull(y),
-            point.pull_sizes(pulls + (stiffness * noise if stiffness.any() else 0.0) / tol),
-        )
-        energy = (pulls + kinks) * reach
-        force = max(largest(energy + stiffness * reach**2 / size.size), largest(curvature * size))
-        forces = own
-        if (others := ~counted & (y != 0)).any() or active.any():
-            borne = point.pull_sizes(y * others) if others.any() else 0.0
-            forces = own + borne
-            own = own + np.minimum(borne, LARGEST_MULTIPLIER * force / size) + ROUNDING / tol * borne
-            own += point.pull_sizes(active * (WEAK * force) / rows)
-        errors = np.abs(residual) / (own + curvature + TINY)
-        value = float(energy.sum() + curvature @ size + tol * stiffness @ reach**2)
-        if distance is None:  # the gap stands alone, so it is held to the objective's own size
-            value, distance = float(pulls[1:] @ np.abs(c[1:]) + pulls[0] * reach[0] + curvature @ size), 0.0
-        gap = _gap(model, point, y, finite, step) - float(np.abs(y) @ noise)
-        rest = max(distance, gap / (value + TINY))
-        weak = np.minimum(errors, forces * size / (WEAK * force + TINY))
-        flat = max(rest, largest(weak))
-        if flat <= tol < largest(errors) and _brackets(model, point, y, residual * (errors > tol), size, weights[0]):
-            return flat, flat
-        return max(rest, largest(errors)), flat
+        force = max(largest(first_order * self.free), largest(self.stiffness * self.reach**2) / max(size.size, 1))
+        if others.any() and largest(curvature * size * self.free) > LARGEST_MULTIPLIER * force:
+            native = CURVATURE_SHARE * point.curvature_sizes(y * self.counted, size)
+            force = max(force, largest(native * size * self.free), largest(own * size * self.free))
+            curvature = np.minimum(curvature, native + LARGEST_MULTIPLIER * force / size)
+        force = max(force, largest(curvature * size * self.free)) or largest(own * size)
+        borne = point.pull_sizes(others) if others.any() else np.zeros(size.size)
+        bearable = np.where(self.free, np.minimum(borne, LARGEST_MULTIPLIER * force / size), borne)
+        scale = own + curvature + bearable + ROUNDING / tol * borne
+        if (held := self.active & ~self.counted).any():
+            scale += point.pull_sizes(held * (WEAK * force) / self.rows)
+        errors = np.abs(residual) / (scale + TINY)
 
-    snapped = np.where(model.smooth, slopes, face.subgradient(z, given) * unit / rows)
-    if weights[0] and not (steepness * reach).any() and not stiffness.any():
-        snapped = slopes  # the objective has no slope, so every feasible point is stationary
-    best, (stationarity, flat) = snapped, measure(snapped, distance)
-    if stationarity > tol and step is not None and (convex or not h.catalogued):
+        value = float(pulls[1:] @ np.abs(point.c[1:]) + (curvature * self.free) @ size)
+        if distance is None:
+            value += float(pulls[0] * point.push_sizes(np.abs(point.x))[0] + WEAK * self.kinks @ self.reach)
+        else:
+            value += float(first_order.sum() + np.minimum(self.kinks, self.steepness) @ self.reach) + force
+        gap = _gap(self.model, point, y, self.weights, step) - float(np.abs(y) @ self.noise)
+        rest = max(distance or 0.0, gap / (value + TINY))
+        strict = max(rest, largest(errors))
+        if strict <= tol or largest(residual * size) > FLAT_FROM * force:
+            return strict, strict
+        forces = borne + point.pull_sizes(pulls)
+        flat = max(rest, largest(np.minimum(errors, forces * size / (WEAK * force + TINY))))
+        bracketed = flat <= tol and _brackets(self.model, point, y, residual * (errors > tol), size, self.aim)
+        return flat if bracketed else strict, flat
+
+
+def certify(test: Yardstick, step: Step | None, convex: bool) -> Certificate:
+    """Judge a point with the multipliers of its test, which come from `step` if there is one."""
+    y, distance = test.on_manifold()
+    stationarity, flat = test.errors(y, step, distance)
+    if stationarity > test.tol and step is not None and (convex or not test.h.catalogued):
         # Here a small duality gap bounds the error in the value, also where no manifold is clear.
-        near = np.where(model.smooth, slopes, given * unit / rows)
-        if (other := measure(near, None))[0] < stationarity:
-            best, (stationarity, flat) = near, other
-    if not h.catalogued:
+        near = test.unscaled(test.given)
+        if (other := test.errors(near, step, None))[0] < stationarity:
+            y, (stationarity, flat) = near, other
+    if not test.h.catalogued:
         doubt = np.inf if step is None else step.error
         stationarity, flat = max(stationarity, doubt), max(flat, doubt)
     stationarity, flat = (np.inf if np.isnan(error) else error for error in (stationarity, flat))
-    return Certificate(best, stationarity, flat, point.violations / rows, pattern, noise)
+    return Certificate(y, stationarity, flat, test.point.violations / test.rows, test.pattern, test.noise)
 
 
 def _gap(model: Composite, point: Point, y: Array, weights: Array, step: Step | None) -> float:

@@ -29,10 +29,23 @@ class Curvature:
     """A source of the Hessian of the Lagrangian."""
 
     def __init__(self) -> None:
-        self._pattern = NO_VALUES
+        self._pattern, self._misfit = NO_VALUES, np.inf
+
+    def estimate(self, state: State) -> Hessian:
+        raise NotImplementedError
 
     def hessian(self, state: State) -> Hessian:
-        raise NotImplementedError
+        """The estimate, unless a fit is falling fast.
+
+        Its residuals are then heading for zero, and so is their share of the Hessian. Leaving that
+        out, as Fletcher and Xu do, gives Gauss-Newton steps, which go astray less often.
+        """
+        model, point = state.model, state.point
+        if model.is_fit and not state.restoring:
+            last, self._misfit = self._misfit, float(point.values[~model.linear].sum())
+            if self._misfit <= FAST_FALL * last:
+                return Hessian.zero(point.J)
+        return self.estimate(state)
 
     def convexified(self, state: State, W: Hessian) -> tuple[Hessian, bool]:
         """A matrix near W that makes the subproblem convex, and whether it relies on h's squares for that.
@@ -59,26 +72,11 @@ class Curvature:
 
 
 class Exact(Curvature):
-    """The Hessian of the Lagrangian.
+    """The Hessian of the Lagrangian itself."""
 
-    While a sum of squares falls fast its residuals are heading for zero, and so is their share of the
-    Hessian. Leaving that out, as Fletcher and Xu do, gives Gauss-Newton steps, which go astray less often.
-    """
-
-    def __init__(self) -> None:
-        super().__init__()
-        self._objective = np.inf
-
-    def hessian(self, state: State) -> Hessian:
-        model, point = state.model, state.point
-        if model.is_fit and not state.restoring:
-            last, self._objective = self._objective, float(point.values[~model.linear].sum())
-            if self._objective <= FAST_FALL * last:
-                return Hessian.zero(point.J)
-        if _at_vertex(state):
-            return Hessian.zero(point.J)
-        W = point.hessian(state.y, state.weights[0])
-        return W if np.isfinite(W.norm()) else Hessian.zero(point.J)
+    def estimate(self, state: State) -> Hessian:
+        W = None if _at_vertex(state) else state.point.hessian(state.y, state.weights[0])
+        return W if W is not None and np.isfinite(W.norm()) else Hessian.zero(state.point.J)
 
 
 def _at_vertex(state: State) -> bool:
@@ -142,7 +140,7 @@ class Bfgs(Curvature):
         self._matrix: Array | None = None
         self._pairs: deque[tuple[Array, Array]] = deque(maxlen=BFGS_PAIRS)
 
-    def hessian(self, state: State) -> Hessian:
+    def estimate(self, state: State) -> Hessian:
         point, last, self._last = state.point, self._last, state.point
         if last is not None and largest((point.x - last.x) / state.scale.unit) > 1e-12:
             self._update(state, point.x - last.x, point.pull(state.y) - last.pull(state.y))

@@ -13,7 +13,7 @@ from cvxcomp.algorithm.curvature import Curvature
 from cvxcomp.algorithm.method import Method, Stalled
 from cvxcomp.algorithm.penalty import Steering
 from cvxcomp.algorithm.state import Move, State
-from cvxcomp.algorithm.trial import Trial, attempt
+from cvxcomp.algorithm.trial import Trial, attempt, stepped
 from cvxcomp.arrays import EPS, largest
 from cvxcomp.errors import SolverError
 from cvxcomp.inner.hessian import Hessian
@@ -22,6 +22,8 @@ from cvxcomp.subproblem.problem import Step, Subproblem
 
 MAX_TRIALS = 400  # in one iteration: enough for tau = 1.1 to cross the range of a float's digits
 CORRECTIONS = 4  # repeated while each halves the shortfall: along a sharp bend one is too few
+SHORTEST_UNRESTORED = 1e-6  # of the variables' sizes; a shorter step would pass as feasible by rounding alone
+LARGEST_MU = 1e30
 SOLVER_FAILURES = 6  # each raises mu a hundredfold
 
 EMPTY = (
@@ -58,6 +60,8 @@ class Descent(Method):
             except EmptySubproblem:
                 if state.settings.penalty == np.inf and state.model.penalised.any():
                     raise Stalled(EMPTY) from None
+                if not state.feasible and not state.restoring:
+                    raise Stalled from None
                 proposal = None
             if proposal is None:
                 failures += 1
@@ -76,7 +80,9 @@ class Descent(Method):
             state.reject(move)
             if shorter := self.shortened(state, trial, kind):
                 return shorter
-            if largest(trial.step.d / state.scale.size(state.point.x)) <= EPS:
+            shortest = SHORTEST_UNRESTORED if self._unrestored else EPS
+            too_short = largest(trial.step.d / state.scale.size(state.point.x)) <= shortest
+            if too_short or control.mu > LARGEST_MU * state.scale.typical_mu:
                 break
             control.rejected(state, trial if trial.predicted > 0 or trial.blind else None)
         raise Stalled(UNRESTORED) if self._unrestored else Stalled()
@@ -114,7 +120,7 @@ class Descent(Method):
             correction = self.correction(state, problem.corrected(latest.d, trial.point), latest, trial.ratio < POOR)
             if correction is None or state.scale.length(correction.d - step.d) > state.scale.length(step.d):
                 break
-            corrected = attempt(state, step, problem.B, state.model.at(state.point.x + correction.d))
+            corrected = attempt(state, step, problem.B, stepped(state, correction.d))
             before, trial, latest = trial, max(trial, corrected, key=lambda t: t.actual), correction
             if not trial.predicted - trial.actual < (before.predicted - before.actual) / 2:
                 break

@@ -39,6 +39,8 @@ def _search(state: State, directions: Iterator[Array], kind: str) -> Move | None
     level = state.merit(state.point, prices) - CLEAR_GAIN * state.noise(prices)
     level -= float(prices @ state.point.violations) * (not state.restoring)
     for d in directions:
+        if not d.any():
+            continue
         d = d / largest(d / state.scale.unit)
         for length in LENGTHS:
             point = _onto_constraints(state, state.model.at(state.point.x + length * d))
@@ -88,6 +90,10 @@ def _downward_curves(state: State) -> Iterator[Array]:
     if not _shown_convex(state):
         for d in (_supported_curve if state.solver.backend == PROX else _curve)(state, y):
             yield from (d, -d)
+    # Steps that shrink only linearly may be closing in on an inflection, as for x**3.
+    lengths = [row.step_size for row in state.journal.rows[-6:] if row.accepted]
+    if state.heading is not None and len(lengths) > 2 and 0 < lengths[-3] / 25 < lengths[-1]:
+        yield state.heading
     # Where a variable has neither slope nor curvature, as in x y z at zero, only a trial can tell.
     idle = (point.x == 0) & (not model.affine)
     if idle.any():

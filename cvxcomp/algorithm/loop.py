@@ -22,6 +22,7 @@ MACHINE_PRECISION = 1e-14  # of stationarity: polishing beyond it only stirs rou
 POLISH_STEPS = 4
 IDLE_STEPS = 40  # that neither halve the error nor change the merit function
 QUIET = 1e3  # times the rounding error: a change this small counts as none
+REFIT_FROM = 1e-5  # of stationarity: below this, a conic solver's noise in d may be all that is left
 FINISH_FROM = 1e-2  # of stationarity: from here Newton steps converge
 SHORT_STEP = 1e-9  # of the variables' sizes; such steps count as idle too
 SUSPECT_PENALTY = 1e5  # a weight this large calls for a look at whether the constraints can be met at all
@@ -76,6 +77,8 @@ def run(state: State, method: Method, warm: bool = False) -> Verdict:
         try:
             origin = state.point
             state.advance(move := method.step(state))
+            if not state.model.h.catalogued and state.settings.tol < state.certificate.stationarity <= REFIT_FROM:
+                _refit(state)
             if progress.stagnant(state, move, origin):
                 raise Stalled
             if state.feasible or not state.steered or state.nu < suspect or _heading_in(state, origin):
@@ -85,14 +88,20 @@ def run(state: State, method: Method, warm: bool = False) -> Verdict:
             stall = error
             if _finish(state):
                 continue
+            if warm and not state.feasible:  # the projection onto X was skipped, and may be what is missing
+                warm = False
+                if verdict := _enter(state, warm):
+                    return verdict
+                method.restart()
+                continue
         if state.restoring and (move := escape(state, saddles=True)):
             state.advance(move)
         elif state.feasible or state.restoring or restorations == RESTORATIONS or (stall and not state.steered):
             if stall:
-                return stalled(state, stall.args[0] if stall.args else None)
+                return stalled(state, stall.args[0] if stall.args else method.stall_reason)
         else:
             restorations, suspect = restorations + 1, 1e3 * max(state.nu, suspect)
-            if verdict := _minimise_violation(state, state.model.penalised):
+            if verdict := _find_feasible_point(state, first if restorations == 1 else None):
                 return verdict
             state.set_penalty(10 * state.nu)
         method.restart()
@@ -124,6 +133,20 @@ def _enter(state: State, warm: bool) -> Verdict | None:
         state.record(Move(state.point, state.y, "start"), state.point)
     if verdict is None and state.settings.penalty == np.inf and not state.feasible:
         return _minimise_violation(state, model.penalised)
+    return verdict
+
+
+def _find_feasible_point(state: State, first: Point | None) -> Verdict | None:
+    """Minimise the violation from here, and failing that from the start: the objective may have led astray."""
+    verdict = _minimise_violation(state, state.model.penalised)
+    if verdict is None or first is None:
+        return verdict
+    least = state.point
+    state.start_at(first)
+    second = _minimise_violation(state, state.model.penalised)
+    if second is None or largest(state.point.violations) < 0.99 * largest(least.violations):
+        return second
+    state.start_at(least)
     return verdict
 
 
@@ -182,6 +205,8 @@ def _finish(state: State) -> bool:
 def _refit(state: State) -> None:
     """Multipliers of the point itself, from a subproblem too lightly damped to bias them."""
     for mu in (1e-6, 1e-3) if state.solver.backend != PROX else ():
+        if state.certificate.stationarity <= state.settings.tol:
+            return
         before, kept = state.certificate, (state.point, state.y, state.step)
         try:
             step = state.solver.solve(state.subproblem(mu * state.scale.typical_mu), state.y, exact=True)

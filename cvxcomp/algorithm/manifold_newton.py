@@ -17,12 +17,15 @@ from cvxcomp.subproblem.kkt import system
 from cvxcomp.subproblem.problem import Frame, Standard
 
 OCTAVES = np.arange(12, -40, -1)  # the prox parameters searched for the first, as powers of two
+WRONG_SIGN = 1e-9
 SMALLEST_GAMMA = 2.0**-60
 LOCAL = 'manifold-newton is a local method, and it stalled from this start; use algorithm="auto", or start nearer.'
 
 
 class ManifoldNewton(Method):
     """The history's mu is 1 / gamma, for the prox of h in the model's own units."""
+
+    stall_reason = LOCAL
 
     def __init__(self) -> None:
         self.gamma: float | None = None
@@ -37,7 +40,7 @@ class ManifoldNewton(Method):
         problem = self._problem(state, None)
         while self.gamma > SMALLEST_GAMMA:
             self.gamma /= 2
-            move = self._sqp(state, problem, self.gamma)
+            move = self._sqp(state, problem, self._face(problem, self.gamma), self.gamma)
             if move is None:
                 continue
             prices = state.prices(move.y)
@@ -52,7 +55,7 @@ class ManifoldNewton(Method):
                 self.pressure = np.where(state.model.objective, 0.0, move.y)
                 return replace(move, blind=gain <= noise)
             state.reject(move)
-        raise Stalled(LOCAL)
+        raise Stalled
 
     def _problem(self, state: State, W: Hessian | None) -> Standard:
         weights = np.where(state.model.objective, 1.0, np.inf)
@@ -76,8 +79,7 @@ class ManifoldNewton(Method):
                 return 2 * best
         return 1.0
 
-    def _sqp(self, state: State, problem: Standard, gamma: float) -> Move | None:
-        face = self._face(problem, gamma)
+    def _sqp(self, state: State, problem: Standard, face: Face, gamma: float) -> Move | None:
         y = least_squares_multipliers(state, problem, face, face.gradient)
         if problem.h.curved:  # the manifold's curvature must be that of these multipliers
             refined = problem.h.identify(problem.c, problem.h.admissible(y), gamma)
@@ -88,6 +90,11 @@ class ManifoldNewton(Method):
         if solution is None:
             return None
         d, y = solution
+        # The prox cannot let go of a piece once it is tied, so a multiplier of the wrong sign has to.
+        freed = problem.h.identify(problem.c + problem.J @ d, y)
+        wrong = largest(y - problem.h.admissible(y)) > WRONG_SIGN * largest(y)
+        if wrong and np.count_nonzero(freed.compliance == 0) < np.count_nonzero(face.compliance == 0):
+            return self._sqp(state, problem, freed, gamma)
         trial = state.model.tape.at(state.point.x + d * problem.frame.unit)
         if not trial.finite:
             return None
@@ -100,7 +107,7 @@ class ManifoldNewton(Method):
                 + _least_change(state, there.basis.apply(problem.J)[equations], 0 * d, -there.residual(z)[equations])[0]
             )
         step = problem.step(d, y)
-        mu = self.factor / largest(self.rows[1:]) ** 2 / gamma if self.rows.size > 1 else np.nan
+        mu = float(self.factor / largest(self.rows[1:]) ** 2 / gamma) if self.rows.size > 1 else np.nan
         return Move(state.model.at(state.point.x + step.d), step.y, "newton", mu=mu)
 
 

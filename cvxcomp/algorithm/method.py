@@ -11,6 +11,7 @@ class Method:
     """A way to find the next iterate."""
 
     polishes = False  # whether to go on to machine precision, and to look for saddles
+    stall_reason: str | None = None  # advice of its own for a run that cannot go on
 
     def step(self, state: State) -> Move:
         raise NotImplementedError

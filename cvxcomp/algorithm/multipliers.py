@@ -14,7 +14,7 @@ from cvxcomp.errors import OptionError
 from cvxcomp.inner.hessian import Hessian
 from cvxcomp.model.composite import Composite
 from cvxcomp.naming import quote
-from cvxcomp.subproblem.pmm import ProximalMultipliers, Smooth
+from cvxcomp.subproblem.pmm import FIRST_GAMMA, ProximalMultipliers, Smooth
 
 ADVICE = 'Choose algorithm="auto", with solver="pmm" if you like.'
 
@@ -29,13 +29,19 @@ class Multipliers(Method):
                     'algorithm="pmm" needs a smooth convex function plus convex terms of affine expressions, '
                     f"and the {term.name} term {quote(term.source)} is not one. {ADVICE}"
                 )
+        self.unit: Array | None = None
         self.method: ProximalMultipliers | None = None
 
     def restart(self) -> None:
         self.method = None
 
     def step(self, state: State) -> Move:
-        method = self.method = self.method or self._start(state)
+        if self.method is None or self.unit is not state.scale.unit:  # a renewed scale rebalances the method
+            self.method, self.unit = (
+                self._start(state, self.method.gamma if self.method else FIRST_GAMMA),
+                state.scale.unit,
+            )
+        method = self.method
         gamma = method.gamma
         method.iterate()
         state.solver.count += 1
@@ -52,7 +58,7 @@ class Multipliers(Method):
         y = np.where(state.model.linear, step.y, state.model.h.smooth_slope(point.c))
         return Move(point, y, "pmm", replace(step, d=point.x - state.point.x), gamma, blind=blind)
 
-    def _start(self, state: State) -> ProximalMultipliers:
+    def _start(self, state: State, gamma: float) -> ProximalMultipliers:
         model, whole = state.model, state.subproblem(0.0)
         standard = whole.standard
         problem = replace(whole, weights=np.where(model.linear, whole.weights, 0.0))
@@ -75,4 +81,4 @@ class Multipliers(Method):
             return W.plus(trace.jacobian[stiffness > 0], stiffness[stiffness > 0]).scaled(unit, 1 / factor)
 
         y = problem_.multipliers(state.y)
-        return ProximalMultipliers(problem_, Smooth(gradient, hessian), y, state.solver.workspace.orderings)
+        return ProximalMultipliers(problem_, Smooth(gradient, hessian), y, state.solver.workspace.orderings, gamma)

@@ -7,7 +7,7 @@ from functools import cached_property
 
 import numpy as np
 
-from cvxcomp.algorithm.certificate import Certificate, certify
+from cvxcomp.algorithm.certificate import Certificate, Yardstick, certify
 from cvxcomp.algorithm.history import Iterate, Journal
 from cvxcomp.algorithm.settings import Settings
 from cvxcomp.arrays import Array, largest
@@ -27,6 +27,7 @@ OWN_PRICE = 1.5  # the same for a nonlinear constraint
 LEAST_PRICE = 0.1  # of the mean price, so that an inactive constraint is not left for free
 FADE = 3.0
 SHARP = 1e-6  # a prox this short, relative to its argument, gives a subgradient there
+CONIC_NOISE = 1e4  # an unpolished conic solution is off by this many rounding errors
 FEASIBLE_SHARE = 0.5  # of tol
 
 
@@ -75,6 +76,7 @@ class State:
         self.step: Step | None = None
         self.y = self._first_multipliers(point)
         self.rng = np.random.default_rng(settings.seed)
+        self.heading: Array | None = None  # the last step
         self.last: Move | None = None
         self._priced: tuple[Array | None, ...] = (None, None, None)
         self._readings = readings_of(model.terms)
@@ -103,8 +105,8 @@ class State:
 
     @cached_property
     def certificate(self) -> Certificate:
-        tol, convex = self.settings.tol, self.convex and not self.restoring
-        return certify(self.model, self.point, self.y, self.weights, self.scale, tol, self.step, convex)
+        yardstick = Yardstick(self.model, self.point, self.y, self.weights, self.scale, self.settings.tol)
+        return certify(yardstick, self.step, self.convex and not self.restoring)
 
     @property
     def feasible(self) -> bool:
@@ -156,7 +158,7 @@ class State:
         slopes = np.where(self.model.objective, prices * self.model.h.steepness(self.point.c), 0.0)
         near = np.where(np.abs(self.point.c) <= 1e3 * self.certificate.noise, prices, 0.0) * ~self.model.smooth
         sizes = np.where(self.model.smooth, slopes, np.maximum(near, np.abs(self.y)))
-        return float(sizes @ self.certificate.noise)
+        return float(sizes @ self.certificate.noise) * (1.0 if self.model.h.catalogued else CONIC_NOISE)
 
     def subproblem(self, mu: float, B: Hessian | None = None, box: Array | None = None) -> Subproblem:
         return Subproblem(self.frame, self.point.c, self.weights, self.prices(self.y), mu * self.scale.metric, B, box)
@@ -191,7 +193,7 @@ class State:
             self.recent = np.maximum(np.abs(move.y), (self.recent + np.abs(move.y)) / FADE)
         if move.blind or self.merit(move.point) <= self.merit(self.best):
             self.best = move.point
-        self.last = move
+        self.last, self.heading = move, move.point.x - origin.x
         if not self.restoring and self.scale.follow(self.point):
             self.forget("weights")
             if self.steered:

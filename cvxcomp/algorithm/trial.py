@@ -7,11 +7,13 @@ from dataclasses import dataclass
 import numpy as np
 
 from cvxcomp.algorithm.state import State
-from cvxcomp.arrays import Array
+from cvxcomp.arrays import Array, largest
 from cvxcomp.inner.hessian import Hessian
 from cvxcomp.model.point import Point
 from cvxcomp.subproblem.problem import Step
 
+BOLD = 0.9  # of a variable's size; below one, so that a positive start stays positive at first
+ZERO = 1e-14  # of a variable's size
 BLIND = 10.0  # times the rounding error: below this a difference of merit values says nothing
 
 
@@ -35,7 +37,8 @@ class Trial:
 def attempt(state: State, step: Step, W: Hessian | None = None, point: Point | None = None) -> Trial:
     """Try x + d, or a corrected `point`. W is the curvature that the prediction includes."""
     origin, d = state.point, step.d
-    point = state.model.at(origin.x + d) if point is None else point
+    if point is None:
+        point = state.model.undefined(origin.x + d) if _too_bold(state, d) else stepped(state, d)
     prices = state.prices(step.y)
     merit, noise = state.merit(origin, prices), state.noise(prices)
     bend = 0.0 if W is None else float(d @ (W @ d)) / 2
@@ -59,6 +62,21 @@ def attempt(state: State, step: Step, W: Hessian | None = None, point: Point | N
         if linear - bend <= BLIND * _slope_noise(origin, step.y, d):
             linear, actual, bend = 0.0, 0.0, 0.0
     return Trial(step, point, linear - bend, actual, state.scale.length(d) ** 2 / 2, merit - linear + bend, blind)
+
+
+def stepped(state: State, d: Array) -> Point:
+    """The point x + d. Under a root, what rounding leaves of a zero would have a meaningless slope."""
+    x = state.point.x + d
+    if state.model.tape.has_steep_edge:
+        x[np.abs(x) <= ZERO * state.scale.size(state.point.x)] = 0.0
+    return state.model.at(x)
+
+
+def _too_bold(state: State, d: Array) -> bool:
+    """Whether a step would hand a user's function an argument unlike any so far, which a simulation may not survive."""
+    if not state.model.tape.has_black_box or state.certificate.violations[state.model.exact].any():
+        return False
+    return largest(d / np.maximum(np.abs(state.point.x), state.scale.unit)) > BOLD
 
 
 def usable(point: Point, y: Array) -> bool:

@@ -9,6 +9,7 @@ from functools import cached_property
 import numpy as np
 
 from cvxcomp.arrays import Array, Matrix, dense
+from cvxcomp.inner.blackbox import BlackBox
 from cvxcomp.inner.dense_chain import DenseChain
 from cvxcomp.inner.form import Form
 from cvxcomp.inner.graph import Graph, Op
@@ -88,6 +89,14 @@ class Tape:
     @cached_property
     def exact_hessian(self) -> bool:
         return all(batch.rule.exact_hessian for _, batch in self.batches())
+
+    @cached_property
+    def has_black_box(self) -> bool:
+        return any(isinstance(batch.rule, BlackBox) for _, batch in self.batches())
+
+    @cached_property
+    def has_steep_edge(self) -> bool:
+        return any(isinstance(batch.rule, Unary) and batch.rule.steep for _, batch in self.batches())
 
     @cached_property
     def has_dense_data(self) -> bool:

@@ -88,6 +88,10 @@ class Composite:
             x = np.concatenate([x[: self.layout.size], settled])
         return Point(x, self.tape.at(x), self.h, self.objective)
 
+    def undefined(self, x: Array) -> Point:
+        """A point that is rejected without evaluating any function of the user's."""
+        return Point(x, self.tape.at(np.full(self.n, np.nan)), self.h, self.objective)
+
     def part_of(self, term: Term) -> Outer:
         """The part of h into which a term was joined."""
         return self.h.parts[bisect_right(self.h.slices, term.rows.start, key=lambda rows: rows.start) - 1]

@@ -11,7 +11,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from cvxcomp.arrays import Array
+from cvxcomp.arrays import Array, dense
 from cvxcomp.inner import rules
 from cvxcomp.inner.form import Degree, Form, concatenate
 from cvxcomp.inner.graph import Graph, Op
@@ -72,7 +72,7 @@ class Directions:
 
     def _sign_of_parameter(self, op: Op) -> int:
         def current() -> int:
-            value = op.node.value
+            value = dense(op.node.value)
             return 0 if np.iscomplexobj(value) else 1 if value.min() >= 0 else -int(value.max() <= 0)
 
         sign = current()

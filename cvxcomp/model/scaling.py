@@ -11,8 +11,9 @@ from cvxcomp.arrays import TINY, Array, column_maxima, largest
 from cvxcomp.model.composite import Composite
 from cvxcomp.model.point import Point
 
-NEGLIGIBLE = 1e-8  # a start this far below a variable's reach says nothing about its size
+NEGLIGIBLE = 1e-5  # a start this far below both its reach and the other starts is a solver's zero
 MOST_ABOVE_START = 30.0  # reach is only a hint: it is huge wherever a slope happens to vanish
+MOST_FROM_ZERO = 1e7  # times the largest start: a reach beyond this is that of a plateau
 DRIFT = 4.0  # a variable may outgrow its unit by this factor before the scale is renewed
 OBJECTIVE_DRIFT = 30.0
 SHRINK = 100.0  # a unit this far above both the variable and its reach is renewed too
@@ -38,12 +39,13 @@ class Scale:
         size, reach = np.abs(point.x), self._reach(point, sizes)
         self._least_sizes = LEAST_ROW * sizes
         self._least_sizes[0] = LEAST_OBJECTIVE * sizes[0]
-        if np.isinf(reach[size == 0]).any() and model.tape.levels and not point.matrix_free:
-            bend = np.abs(point.trace.hessian(1 / np.where(sizes > 0, sizes, np.inf)).matrix.diagonal())
-            reach = np.where(np.isinf(reach) & (size == 0), 1 / np.sqrt(bend), reach)
-        known = size > NEGLIGIBLE * np.where(np.isfinite(reach), reach, 0.0)
-        unit = np.where(known, np.clip(reach, size, MOST_ABOVE_START * size), reach)
-        unit = np.where(known & np.isinf(reach), size, unit)
+        most = 1.0 if model.tape.has_black_box else MOST_ABOVE_START
+        unit = np.where(np.isinf(reach), size, np.clip(reach, size, most * size))
+        whole = max(largest(size), 1.0)
+        if (small := size <= NEGLIGIBLE * whole).any():
+            reach = np.minimum(reach, self._bend_reach(point, sizes))
+            reach = np.where(np.isfinite(reach), np.minimum(reach, MOST_FROM_ZERO * whole), np.inf)
+            unit = np.where(small & (size <= NEGLIGIBLE * np.where(np.isfinite(reach), reach, 0.0)), reach, unit)
         self.unit = self._coupled(self._levelled(self._completed(unit)))
         self.first_unit, self.objective = self.unit, 1.0
         self._measure(point)
@@ -107,6 +109,13 @@ class Scale:
             return np.asarray(np.count_nonzero(inverse) / point.pull_sizes(inverse))
         return np.asarray(1 / column_maxima(point.abs_J, inverse))
 
+    def _bend_reach(self, point: Point, sizes: Array) -> Array | float:
+        """The same by curvature, for a variable at zero whose slopes may vanish by chance."""
+        if not self.model.tape.levels or (point.matrix_free and self.model.tape.has_dense_data):
+            return np.inf
+        bend = abs(point.trace.hessian(1 / np.where(sizes > 0, sizes, np.inf)).matrix)
+        return np.asarray(1 / np.nan_to_num(np.maximum(np.sqrt(bend.diagonal()), bend @ np.abs(point.x))))
+
     def _completed(self, unit: Array) -> Array:
         """Units for the entries that no row speaks of: the largest in their variable, or one."""
         unknown = ~(np.isfinite(unit) & (unit > 0))
@@ -137,7 +146,7 @@ class Scale:
             sizes = np.zeros(self.model.m)
             sizes[rows] = unit[entries] * multiples
             for block, part in self.model.h:
-                if part.curved:
+                if part.catalogued:
                     mine = (rows >= block.start) & (rows < block.stop)
                     unit[entries[mine]] = part.uniform(sizes[block])[rows[mine] - block.start] / multiples[mine]
         return unit

@@ -13,9 +13,10 @@ import numpy as np
 from cvxcomp.arrays import Array, largest
 from cvxcomp.errors import ModelError
 from cvxcomp.inner.form import Degree
-from cvxcomp.inner.graph import Graph
+from cvxcomp.inner.graph import Graph, Op
 from cvxcomp.inner.lowering import Lowering, NonFiniteData
 from cvxcomp.inner.table import TABLE
+from cvxcomp.inner.tape import Tape
 from cvxcomp.model.composite import Composite
 from cvxcomp.model.constraints import attribute_terms, constraint_terms, zero_term
 from cvxcomp.model.convexity import keeping_rules
@@ -68,10 +69,23 @@ def split(objective: Any, constraints: list[Any], choices: Choices) -> Composite
     return Composite(graph, layout, terms, sign, kinks, low.parameters)
 
 
+def require_symmetry(model: Composite, x: Array) -> None:
+    """Refuse eigenvalues of a nonlinear matrix that is not symmetric at the start."""
+    for op in model.graph.ops:
+        if op.kind == "lambda_max" and op.detail.given.degree == Degree.NONLINEAR:
+            M = Tape(model.graph, [op.detail.given]).at(x).value.reshape(op.detail.given.shape)
+            if largest(M - M.T) > SYMMETRY_TOLERANCE * largest(M):
+                raise _asymmetric(op)
+
+
+def _asymmetric(op: Op) -> ModelError:
+    return ModelError(f"The matrix in {quote(op.node)} is not symmetric. Pass (M + M.T) / 2 instead.")
+
+
 def _symmetry_terms(graph: Graph) -> Iterator[Term]:
     """As in CVXPY, the eigenvalues of an affine matrix constrain it to be symmetric."""
     for op in list(graph.ops):
-        if op.kind == "lambda_max" and op.args[0].degree == Degree.AFFINE and op.detail.given is not None:
+        if op.kind == "lambda_max" and op.args[0].degree == Degree.AFFINE:
             size = op.args[0].shape[0]
             i, j = np.triu_indices(size, 1)
             gap = op.detail.given.take(i + size * j) - op.detail.given.take(j + size * i)
@@ -80,7 +94,7 @@ def _symmetry_terms(graph: Graph) -> Iterator[Term]:
             rounding = SYMMETRY_TOLERANCE * max(largest(given), largest(op.args[0].offset))
             unequal = np.union1d(rows[np.abs(vals) > rounding], np.flatnonzero(np.abs(gap.offset) > rounding))
             if unequal.size and not gap.take(unequal).merged().slots.size:
-                raise ModelError(f"The matrix in {quote(op.node)} is not symmetric. Pass (M + M.T) / 2 instead.")
+                raise _asymmetric(op)
             if unequal.size and not any(source.args for source in graph.sources([gap])):
                 yield zero_term(op.node, gap.take(unequal))
 

@@ -12,6 +12,7 @@ import qdldl
 import scipy.sparse as sp
 
 from cvxcomp.arrays import EPS, Array, Matrix, row_of_entries, scaled, stack
+from cvxcomp.errors import OptionError
 from cvxcomp.inner.hessian import Hessian
 from cvxcomp.subproblem.problem import Standard
 
@@ -120,8 +121,16 @@ class Conic:
         formulation.compiled_for = None if careful else solver
         try:
             solution = chain.invert(chain.solve_via_data(program, data, warm, False, {**settings, **options}), inverse)
-        except cp.SolverError:
+        except cp.SolverError as error:
+            if options and isinstance(error.__context__, ValueError | TypeError):
+                raise OptionError(f"{solver} rejects solver_opts: {error}") from None
             return None
+        except (TypeError, ValueError) as error:
+            if not options or not all(
+                np.isfinite(v.data if sp.issparse(v) else v).all() for v in (problem.c, problem.J)
+            ):
+                return None
+            raise OptionError(f"{solver} rejects solver_opts: {error}") from None
         if solution.status in (cp.INFEASIBLE, cp.INFEASIBLE_INACCURATE) and careful:
             raise EmptySubproblem
         if solution.status not in cp.settings.SOLUTION_PRESENT:

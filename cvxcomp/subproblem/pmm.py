@@ -18,8 +18,8 @@ from cvxcomp.subproblem.kkt import Orderings, system
 from cvxcomp.subproblem.problem import Standard
 
 FIRST_GAMMA, LEAST_GAMMA = 0.3, 1e-7  # below the least, z / gamma rounds away the multipliers' digits
-NEWTON_STEPS = 40
-EASY, HARD = 5, 20  # Newton steps: an easy iteration earns a faster fall of gamma, a hard one none
+NEWTON_STEPS, NEWTON_BUDGET = 150, 400  # for one iteration, and for one subproblem
+EASY, HARD = 5, 20  # Newton steps: an easy iteration earns a faster fall of gamma, a hard one a slower
 SEARCH_STEPS = 25
 FLAT_ENOUGH = 0.1  # the line search ends once the slope has shrunk to this share
 MAX_ITERATIONS = 60
@@ -69,7 +69,10 @@ class ProximalMultipliers:
         self.newton_steps += steps
         self.shortfall = gamma * (y - self.y)
         self.d, self.y = d, y
-        self.gamma = max(LEAST_GAMMA, gamma / (5.0 if steps <= EASY else 2.0 if steps <= HARD else 1.0))
+        self.gamma = max(
+            LEAST_GAMMA,
+            gamma / (5.0 if steps <= EASY else 2.0 if steps <= HARD else 1.5 if steps < NEWTON_STEPS else 1.0),
+        )
 
     def _search(self, d: Array, v: Array, direction: Array, first: float) -> float:
         """A step near the minimum of psi on a line. Slopes keep their accuracy long after values lose it."""
@@ -107,7 +110,7 @@ def proximal_multipliers(
         method.iterate()
         d, y = method.d, method.y
         error = max(largest(method.shortfall), largest(method.residual) / max(1.0, largest(y)))
-        if not method.convex or not np.isfinite(error):
+        if not method.convex or method.newton_steps > NEWTON_BUDGET or not np.isfinite(error):
             return None
         if error <= tolerance:
             return d, y, error

@@ -1,0 +1,138 @@
+"""What a solve writes back, prints, explains and draws."""
+
+import cvxpy as cp
+import numpy as np
+import pandas as pd
+import pytest
+from matplotlib import pyplot
+from support import figure_one, hs71, solved
+
+import cvxcomp as cc
+
+
+def test_the_method_sets_what_a_plain_solve_sets():
+    """This also pins our reliance on CVXPY's private attributes."""
+    x = cp.Variable(2)
+    problem = cp.Problem(cp.Maximize(cp.sum(x)), [circle := cp.sum_squares(x) == 2, idle := x <= 9])
+    idle.save_dual_value(np.ones(2))
+    assert problem.solve(method="composite", algorithm="sqp") == problem.value == pytest.approx(2)
+    stats = problem.solver_stats
+    assert (problem.status, stats.solver_name, stats.num_iters) == (
+        "optimal",
+        "composite",
+        stats.extra_stats.iterations,
+    )
+    assert circle.dual_value == pytest.approx(0.5) and idle.dual_value.tolist() == [0, 0]
+    assert problem.solution.primal_vars[x.id] == pytest.approx([1, 1])
+    assert problem.objective.value == pytest.approx(2)
+
+
+def test_a_plain_solve_of_our_atoms_says_what_to_do():
+    x = cp.Variable()
+    with pytest.raises(cp.DCPError):
+        cp.Problem(cp.Minimize(cc.cosh(x))).solve()
+    with pytest.raises(ValueError, match="composite"):
+        cp.Problem(cp.Minimize(cc.linearize(x**2))).solve()
+
+
+def test_verbose_prints_one_aligned_line_an_iteration(capsys):
+    result = cc.solve(hs71().build(), verbose=True, algorithm="prox-linear")
+    lines = capsys.readouterr().out.splitlines()
+    table = lines[3:-1]
+    assert "solver interior" in lines[1] and lines[-1].startswith("optimal")
+    assert [int(line.split()[0]) for line in table] == list(range(result.iterations + 1))
+    assert len({len(line) for line in table}) == 1
+
+
+def test_history_is_a_table_with_the_rejected_trials():
+    result = cc.solve(hs71().build(), algorithm="prox-linear", mu=1e-4)
+    table = pd.DataFrame(result.history)
+    assert table.accepted.sum() == result.iterations + 1 < len(table)
+    assert table.objective.iloc[-1] == result.value and table.manifold.iloc[-1] == result.manifold
+
+
+def model(name="x"):
+    x = cp.Variable(3, name=name, value=[1.0, 2.0, 0.5])
+    objective = cp.norm1(cp.square(x) - 2) + cp.sum_squares(x) + cc.sin(x[0])
+    return x, cp.Problem(cp.Minimize(objective), [x[0] * x[1] == 1, x >= 0, cp.norm(x) >= 1])
+
+
+def test_explain_speaks_in_the_users_names():
+    x, problem = model("speed")
+    text = " ".join(str(cc.explain(problem)).split())
+    for part in (
+        "l1 norm 3 nonlinear rows speed**2 - 2",
+        "least squares 3 affine rows speed",
+        "exact penalty equality 1 row speed[0] * speed[1] == 1",
+        "kept exact inequality 3 rows 0 <= speed",
+        "subproblem QP",
+        "outside the theory norm(speed, 2)",
+    ):
+        assert part in text
+    assert x.value.tolist() == [1, 2, 0.5] and problem.status is None
+
+
+@pytest.mark.parametrize(
+    ("term", "options", "program"),
+    [
+        (cp.norm1, {"algorithm": "trust-region"}, "LP"),
+        (cp.norm, {}, "SOCP"),
+        (lambda r: cp.lambda_max(cp.diag(r)), {}, "SDP"),
+    ],
+)
+def test_explain_names_the_class_of_the_subproblem(term, options, program):
+    assert f"  {program} with" in str(cc.explain(cp.Problem(cp.Minimize(term(cc.sin(cp.Variable(2))))), **options))
+
+
+def test_linearize_and_keep_convex_move_the_split():
+    x = cp.Variable(2, name="x")
+    assert "least squares" not in str(cc.explain(cp.Problem(cp.Minimize(cc.linearize(cp.sum_squares(x))))))
+    problem = cp.Problem(cp.Minimize(cp.sum(cp.exp(x)) + x[0] * x[1]), [cp.sum_squares(x) <= 1])
+    assert "penalty" in str(cc.explain(problem)) and "penalty" not in str(cc.explain(problem, keep_convex=True))
+
+
+def test_the_subproblem_is_the_first_step():
+    x = cp.Variable(2, value=[1.0, 3.0])
+    problem, options = (
+        cp.Problem(cp.Minimize(cp.norm1(x**2 - 2))),
+        {"algorithm": "prox-linear", "scale": False, "mu": 8},
+    )
+    subproblem = cc.explain(problem, **options).subproblem
+    assert subproblem.is_dpp() and subproblem.parameters()
+    assert subproblem.solve(solver=cp.CLARABEL) == pytest.approx(0.5 + 2.5 + 4 * (0.25**2 + 0.75**2))
+    cc.solve(problem, max_iter=1, **options)
+    np.testing.assert_allclose(x.value, [1, 3] + subproblem.var_dict["d"].value, atol=1e-6)
+
+
+def test_long_expressions_are_shortened_and_names_escaped():
+    x = cp.Variable(300, name="<b>x</b>")
+    problem = cp.Problem(cp.Minimize(sum(cc.cosh(x[i]) for i in range(300))), [x[i] ** 3 <= 1 for i in range(300)])
+    for report in (cc.explain(problem), cc.solve(problem)):
+        assert len(str(report).splitlines()) < 60 and max(map(len, str(report).splitlines())) < 170
+        assert "&lt;b&gt;x" in report._repr_html_() and "<b>x" not in report._repr_html_()
+
+
+def test_plots_draw_the_history_on_the_given_axes():
+    first, second = (cc.solve(hs71().build(), algorithm=name) for name in ("auto", "trust-region"))
+    axes = pyplot.subplots(4)[1]
+    assert first.plot(axes) is axes
+    line, star = axes[0].lines
+    assert line.get_ydata()[-1] == first.value and star.get_xdata() == [first.manifold.since]
+    labels = cc.plot_runs({"a": first, "b": second})[0, 0].get_legend_handles_labels()[1]
+    assert labels == ["a", "b"]
+
+
+def test_landscapes():
+    problem = figure_one().build()
+    result = cc.solve(problem, algorithm="prox-linear")
+    lines = {line.get_label(): line for line in cc.plot_landscape(problem, result, 1).lines}
+    assert "kinks" in lines and lines["iterates"].get_xydata()[0].tolist() == [0.6, 0.3]
+    x = cp.Variable(value=3.0)
+    problem = cp.Problem(cp.Minimize(cp.abs(x**2 - 4)))
+    objective, convex, kink = cc.plot_landscape(problem, cc.solve(problem), limits=(0, 4)).lines[:3]
+    t = objective.get_xdata()
+    np.testing.assert_allclose(objective.get_ydata(), np.abs(t**2 - 4), atol=1e-12)
+    np.testing.assert_allclose(convex.get_ydata(), np.abs(5 + 6 * (t - 3)), atol=1e-12)
+    assert kink.get_xdata()[0] == pytest.approx(2, abs=0.01)
+    with pytest.raises(cc.ModelError, match="one or two"):
+        cc.plot_landscape(model()[1], solved(x**2))
