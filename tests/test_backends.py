@@ -172,6 +172,13 @@ def test_singular_value_thresholding_and_projection():
     np.testing.assert_allclose(Y.value, (Q * np.maximum(w, 0)) @ Q.T, atol=1e-7)
 
 
+def test_unobserved_entries_do_not_block_the_certificate():
+    rng, X = np.random.default_rng(0), cp.Variable((15, 15))
+    M, seen = np.outer(*rng.normal(size=(2, 15))), rng.random((15, 15)) < 0.6
+    objective = cp.sum_squares((X - M)[seen]) + cp.normNuc(X)
+    assert solved(objective).value == pytest.approx(cp.Problem(cp.Minimize(objective)).solve(cp.CLARABEL), rel=1e-7)
+
+
 @pytest.mark.parametrize("algorithm", ["pmm", "auto"])
 def test_isotropic_total_variation_reaches_clarabels_value(algorithm):
     rng, image = np.random.default_rng(0), np.kron(np.eye(2), np.ones((8, 8)))
@@ -191,6 +198,7 @@ def test_pmm_takes_any_smooth_convex_function():
 def test_pmm_falls_back_to_cvxpy(monkeypatch):
     monkeypatch.setattr("cvxcomp.subproblem.pmm.NEWTON_STEPS", 0)
     monkeypatch.setattr("cvxcomp.subproblem.solver.active_set", lambda *args: None)
+    monkeypatch.setattr("cvxcomp.subproblem.choice.PMM_FROM", 0)
     x = cp.Variable(3)
     result = solved(cp.norm(x - 1) + cp.norm(x + 1) + cp.sum_squares(x))
     assert result.solver == cp.CLARABEL and result.value == pytest.approx(2 * np.sqrt(3))

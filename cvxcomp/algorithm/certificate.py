@@ -67,11 +67,14 @@ class Yardstick:
         tight = self.h.tight(self.z, tol * np.where(model.smooth, 0.0, own_rows / self.rows))
         self.pattern = np.where(tight, np.int8(0), self.face.pattern)
         self.active = (model.h.uniform(1.0 * (self.face.pattern == 0)) > 0) & ~model.smooth
-        # Where a whole term is at its kink, its multipliers may be all but zero and still be off by its weight.
-        self.kinks = self.steepness * (self.active & (model.h.uniform(1.0 * (self.face.pattern != 0)) == 0))
+        # The multipliers of a kink may be all but zero, and still be off by a share of its weight.
+        self.kinks = self.steepness * ((self.face.pattern == 0) & ~model.smooth)
         for block, part in model.h:
             if not part.catalogued:  # its own curvature is hidden from the tape
                 self.kinks[block] = self.steepness[block] * CURVATURE_SHARE / WEAK
+            elif part.curved:  # its multipliers turn as one vector, so the largest sets the error of all
+                shared = part.uniform(np.abs(y[block])) * self.counted[block] * CURVATURE_SHARE / WEAK
+                self.kinks[block] = np.maximum(self.kinks[block], shared)
         # A variable held by a bound can bear any force, so that force is no measure of the others.
         self.free = np.arange(model.n) < model.layout.size
         plain, entries, _ = model.plain

@@ -36,14 +36,23 @@ def escape(state: State, saddles: bool) -> Move | None:
 
 def _search(state: State, directions: Iterator[Array], kind: str) -> Move | None:
     prices = state.prices(state.y)
-    level = state.merit(state.point, prices) - CLEAR_GAIN * state.noise(prices)
-    level -= float(prices @ state.point.violations) * (not state.restoring)
+    gain, counted = (
+        CLEAR_GAIN * state.noise(prices),
+        np.isfinite(state.weights) if state.restoring else state.model.objective,
+    )
+    level = float((prices * counted) @ state.point.values) - gain
+
+    def lagrangian(point: Point) -> float:
+        """What the merit will be, to first order, once the point is back on the constraints."""
+        return float((prices * counted) @ point.values + (state.y * ~counted) @ point.c) if point.finite else np.inf
+
     for d in directions:
         if not d.any():
             continue
         d = d / largest(d / state.scale.unit)
         for length in LENGTHS:
-            point = _onto_constraints(state, state.model.at(state.point.x + length * d))
+            trial = state.model.at(state.point.x + length * d)
+            point = _onto_constraints(state, trial) if lagrangian(trial) < lagrangian(state.point) - gain else None
             if point and usable(point, state.y) and state.merit(point, prices) < level:
                 return Move(point, state.y, kind)
     return None

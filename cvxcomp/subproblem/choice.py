@@ -17,6 +17,7 @@ from cvxcomp.subproblem.conic import COMPILING
 PROX, PMM, INTERIOR = "prox", "pmm", "interior"
 OWN = (PROX, PMM, INTERIOR)
 PROGRAMS = ["LP", "QP", "SOCP", "SDP", "conic"]
+PMM_FROM = 20_000  # entries of the Jacobian; below this, compiled code wins over a better method
 PROX_FROM = 200  # variables; with fewer, one factorisation costs less than a dozen prox steps
 
 
@@ -51,6 +52,8 @@ def general_choice(model: Composite) -> Choice:
         return Choice((cp.CLARABEL, cp.SCS), "a generic term has no prox, so it needs a conic solver")
     if all(interior.serves(part) or not part.convex for part in model.h.parts):
         return Choice((INTERIOR, cp.CLARABEL, cp.OSQP), "h is piecewise linear-quadratic")
+    if model.m * model.n < PMM_FROM:
+        return Choice((cp.CLARABEL, cp.SCS), "h has cones, and the subproblem is small")
     if isinstance(model.tape.chain, DenseChain) and _pmm_obstacle(model) is None:
         return Choice((PMM, cp.CLARABEL, cp.SCS), "h has cones and a prox, and the Jacobian is dense")
     return Choice((cp.CLARABEL, cp.SCS), "h has cones, and the Jacobian is sparse")

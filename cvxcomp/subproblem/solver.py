@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -76,6 +76,8 @@ class Solver:
                 answer = self._call(backend, standard, standard.multipliers(y), careful, exact)
                 step = self._finish(standard, *answer, backend in OWN and not exact) if answer else None
                 if step:
+                    if backend != PMM == self.choice.backends[0]:  # a struggle is slow, and likely to recur
+                        self.choice = replace(self.choice, backends=self.choice.backends[1:])
                     self.backend = backend
                     return step
         return None
