@@ -36,7 +36,8 @@ def bfgs(x, term, start):
         return term.value, term.grad[x].toarray().ravel()
 
     path = [start]
-    minimize(oracle, start, jac=True, method="BFGS", callback=path.append, options={"maxiter": 40})
+    for _ in range(10):  # its line search gives up at a kink, so it is restarted
+        minimize(oracle, path[-1], jac=True, method="BFGS", callback=path.append, options={"maxiter": 41 - len(path)})
     return np.array([oracle(point)[0] for point in path])
 
 
@@ -63,7 +64,11 @@ for (top, bottom), (name, build) in zip(
         result = cc.solve(problem, algorithm=algorithm, max_iter=40)
         rows = [row for row in result.history if row.accepted]
         print(f"  {algorithm:16} {result.iterations:4} iterations, error {result.value - best.value:8.1e}")
-        top.semilogy([max(row.objective - best.value, 1e-16) for row in rows], ".-", label=algorithm)
+        top.semilogy(
+            [max(row.objective - best.value, 1e-16) for row in rows],
+            "x-" if algorithm == "prox-linear" else ".-",
+            label=algorithm,
+        )
 
     structure, ranges = best.manifold[term], []
     for row in rows:  # those of manifold-newton

@@ -1,0 +1,108 @@
+"""The examples, the pages and the layering."""
+
+import ast
+import dataclasses
+import doctest
+import importlib
+import pkgutil
+import re
+import runpy
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+import cvxcomp as cc
+from cvxcomp.algorithm.history import Iterate
+from cvxcomp.options import Options
+
+ROOT = Path(__file__).parents[1]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+# What each example must print.
+EXAMPLES = {
+    "quickstart": r"height 2.000000, decay 0.400000, frequency 3.000000",
+    "robust_fit": r"least squares .* error 1\.\d+\nHuber .* error 0\.0\d",
+    "phase_retrieval": r"optimal: 270 of 300",
+    "landscape": r"sqp .* x = \[0\. 0\.\], 2 tied",
+    "exact_penalty": r"0.550 .* user_limit\npenalty 0.575 .* optimal",
+    "manifolds": r"MaxQuad: -0.8414083345964\d, 4 tied",
+    "compressed_sensing": r"l1  auto .* bias 0\.2\d+\n.*\nMCP auto .* bias 0\.00",
+    "matrix_completion": r"nuclear norm:  optimal.*\nfactorisation: optimal, first step 'saddle', relative error \S+e-1\d",
+    "denoising": r"(?s)optimal .* value (\d+\.\d{4}).*Clarabel's value \1",
+    "minimum_norm": r"(?s)P1.* \|x\| = (\S+),.*P2.* \|x\| = \1,.*accelerated: optimal",
+    "output_feedback": r"optimal: certified rate 1.6667",
+    "obstacles": r"effort  115\.4",
+    "ode_fit": r"(?s)optimal .* times \[ 5 13 20\]",
+    "load_shedding": r"(?s)57 buses.*auto +6\.58.* optimal\n118 buses.*auto +5\.80.* optimal",
+}
+
+
+@pytest.mark.parametrize("name", EXAMPLES)
+def test_example(name, capsys, monkeypatch, tmp_path):
+    monkeypatch.syspath_prepend(ROOT / "examples")
+    monkeypatch.setattr(sys, "argv", [name, str(tmp_path)])
+    runpy.run_path(str(ROOT / "examples" / f"{name}.py"), run_name="__main__")
+    assert re.search(EXAMPLES[name], capsys.readouterr().out)
+    assert all((ROOT / "docs" / "images" / picture.name).exists() for picture in tmp_path.iterdir())
+
+
+def test_every_example_is_run():
+    assert {path.stem for path in (ROOT / "examples").glob("*.py")} == {*EXAMPLES, "figures", "grids"}
+
+
+def test_the_benchmark_agrees_with_its_peers():
+    command = [sys.executable, ROOT / "examples/benchmarks/run.py", "eigmax,size=8,n=3", "denoise,size=12"]
+    rows = subprocess.run(command, capture_output=True, text=True, check=True).stdout.splitlines()[2:4]
+    assert all(abs(float(row.split("|")[-2])) < 1e-6 for row in rows) and len(rows) == 2
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_page_runs_and_its_links_lead_somewhere(page):
+    text, names = page.read_text(), {}
+    for block in re.findall(r"```python\n(.*?)```", text, re.DOTALL):
+        exec(compile(block, page.name, "exec"), names)
+    links = re.findall(r"\]\(([^)#]+)", text)
+    assert [link for link in links if not (page.parent / link).exists()] == []
+
+
+def first_cells(heading):
+    section = (ROOT / "docs/reference.md").read_text().split(f"## {heading}\n")[1].split("\n## ")[0]
+    return [[cell.strip() for cell in line.split("|")[1:3]] for line in section.splitlines() if line.startswith("| `")]
+
+
+def test_the_reference_matches_the_code():
+    defaults = {f"`{name}`": f"`{value!r}`" for name, value in dataclasses.asdict(Options()).items()}
+    assert dict(first_cells("Options")) == defaults
+    for heading, names in (("Result", [f.name for f in dataclasses.fields(cc.Result)]), ("History", Iterate._fields)):
+        assert sorted(re.findall(r"`(\w+)`", " ".join(row[0] for row in first_cells(heading)))) == sorted(names)
+    pages = " ".join(page.read_text() for page in PAGES)
+    assert [name for name in cc.__all__ if not re.search(rf"[`.]{name}\b", pages)] == []
+
+
+def test_docstring_examples():
+    results = [doctest.testmod(importlib.import_module(m.name)) for m in pkgutil.walk_packages(cc.__path__, "cvxcomp.")]
+    assert sum(result.failed for result in results) == 0 and sum(result.attempted for result in results) > 30
+
+
+BELOW = {"atoms": set(), "inner": {"atoms"}, "outer": {"atoms"}, "model": {"atoms", "inner", "outer"}}
+BELOW["subproblem"] = BELOW["report"] = BELOW["model"] | {"model"}
+BELOW["algorithm"] = BELOW["subproblem"] | {"subproblem"}
+
+
+@pytest.mark.parametrize("package", BELOW)
+def test_imports_run_one_way(package):
+    imported = set()
+    for path in (ROOT / "cvxcomp" / package).glob("*.py"):
+        for node in ast.walk(ast.parse(path.read_text())):
+            imported |= {node.module} if isinstance(node, ast.ImportFrom) else set()
+            imported |= {alias.name for alias in node.names} if isinstance(node, ast.Import) else set()
+    ours = {[*name.split("."), ""][1] for name in imported if name.startswith("cvxcomp")}
+    assert ours <= BELOW[package] | {package, "arrays", "errors", "naming"}
+    assert package != "algorithm" or not any(name.startswith("cvxpy") for name in imported)
+
+
+def test_importing_loads_no_extra():
+    code = "import sys, cvxcomp; print({'matplotlib', 'joblib', 'pandas', 'dask'} & set(sys.modules))"
+    assert subprocess.run([sys.executable, "-c", code], capture_output=True, text=True).stdout == "set()\n"
