@@ -11,7 +11,7 @@ from cvxcomp.cache import Splits
 from cvxcomp.model.scaling import Scale
 from cvxcomp.model.split import Choices
 from cvxcomp.subproblem.active_set import affordable
-from cvxcomp.subproblem.choice import general_choice
+from cvxcomp.subproblem.choice import general_choice, takes_all_cones
 from cvxcomp.subproblem.conic import EmptySubproblem
 from cvxcomp.subproblem.problem import Frame, Subproblem
 from cvxcomp.subproblem.solver import Solver
@@ -22,7 +22,7 @@ NEAR = 1e-5  # how close to a kink the solver's answer must be for the kink to c
 
 def convex_solve(splits: Splits, state: State) -> Move | None:
     """Solve the split that keeps everything exact, and find multipliers for the usual one. None if that fails."""
-    if not state.solver.choice.automatic and state.solver.backend not in ("CLARABEL", "SCS"):
+    if not takes_all_cones(state.solver.choice):
         return None
     prepared = splits.get(Choices(keep_convex=True))
     model, size = prepared.model, state.model.layout.size
@@ -41,7 +41,7 @@ def convex_solve(splits: Splits, state: State) -> Move | None:
     for retreat in RETREATS if step else ():
         assert step is not None
         point = state.model.at(state.model.padded(start.x[:size] + (1 - retreat) * step.d[:size]))
-        if point.finite and usable(point, state.model.h.smooth_slope(point.c)):
+        if point.finite and usable(point, state.model.h.smooth_slope(point.c), state.point):
             break
     else:
         return None

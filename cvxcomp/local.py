@@ -17,20 +17,22 @@ from cvxcomp.algorithm.verdicts import Verdict
 from cvxcomp.arrays import Array, largest
 from cvxcomp.cache import Memory, Prepared, Splits
 from cvxcomp.convex import convex_solve
+from cvxcomp.errors import SolverError
 from cvxcomp.model.composite import Composite
 from cvxcomp.model.convexity import convex_as_written
 from cvxcomp.model.domains import with_closed_domain
 from cvxcomp.model.scaling import Scale
 from cvxcomp.model.split import Choices, require_symmetry
-from cvxcomp.model.start import seeded_start
+from cvxcomp.model.start import sampled_start, seeded_start
 from cvxcomp.options import Options
+from cvxcomp.outer.generic import Generic
 from cvxcomp.repair import defined_start
 from cvxcomp.report.log import Log
 from cvxcomp.result import Outcome, Result
-from cvxcomp.subproblem.choice import PMM, PROX, Choice, choose
+from cvxcomp.subproblem.choice import PMM, PROX, Choice, choose, takes_all_cones
 from cvxcomp.subproblem.solver import Solver
 
-RESPLITS = 6
+RESPLITS, RESEEDS = 8, 2
 INTERRUPTED = "The run was interrupted; solve again to continue."
 
 
@@ -56,7 +58,9 @@ def prepare(
     model.tape.keep_sides(
         None if np.isnan(given).any() else np.clip(model.padded(x), model.bounds.lower, model.bounds.upper)
     )
-    if not model.h.catalogued and choices_for(options).keep_convex:  # only the tape knows the domains
+    if any(
+        isinstance(part, Generic) and not part.homogeneous for part in model.h.parts
+    ):  # only the tape knows the domains
         x = defined_start(splits.get(Choices()).model, x, rng).x
     point = defined_start(model, x, rng)
     require_symmetry(model, point.x)
@@ -75,7 +79,7 @@ def prepare(
             method.resume()
         elif not state.convex and _convex_beyond_h(splits, model):
             state.convex = True
-            method.shortcut = None if options.keep_convex else partial(convex_solve, splits)
+            method.shortcut = None if model.affine or options.keep_convex else partial(convex_solve, splits)
     return state, method, memory is not None
 
 
@@ -94,6 +98,7 @@ def solve_from(splits: Splits, given: Array, options: Options, prepared: Prepare
     """Solve from an x that has NaN where the user gave no start."""
     log = Log() if options.verbose else None
     journal, choices, subproblems = Journal(options, log, options.callback), choices_for(options), 0
+    first, reseeds, rng = given, 0, np.random.default_rng(options.seed)
     for _ in range(RESPLITS):
         state, method, warm = prepare(splits, prepared, given, options, journal)
         prepared.memory = None
@@ -105,11 +110,25 @@ def solve_from(splits: Splits, given: Array, options: Options, prepared: Prepare
             verdict = Verdict("user_limit", str(limit) if isinstance(limit, LimitReached) else INTERRUPTED)
             if state.best is not state.point:
                 state.jump(state.best, state.y)
+        except SolverError:
+            if not (state.convex and not choices.keep_convex and (_refined(state, choices) or choices).keep_convex):
+                raise
+            verdict = Verdict("user_limit", "", stalled=True)
         subproblems += state.solver.count
         given = state.point.x[: state.model.layout.size]
-        if not verdict.stalled or (refined := _refined(state, choices)) is None:
+        if verdict.stalled and (refined := _refined(state, choices)):
+            choices, prepared = refined, splits.get(refined)
+        elif verdict.stalled and verdict.status == "infeasible" and np.isnan(first).any() and reseeds < RESEEDS:
+            # The start was ours, so a local minimum of the violation may be our doing.
+            reseeds += 1
+            mirrored = (
+                -seeded_start(state.model, first, rng)
+                if reseeds == 1
+                else sampled_start(state.model, np.ones(first.size), rng)
+            )
+            given = np.where(np.isnan(first), mirrored, first)
+        else:
             break
-        choices, prepared = refined, splits.get(refined)
     if verdict.status == "optimal":
         prepared.memory = Memory(given, state.certificate.y, state.nu, state.scale)
     outcome = _outcome(state, verdict, subproblems)
@@ -120,6 +139,8 @@ def solve_from(splits: Splits, given: Array, options: Options, prepared: Prepare
 
 def _refined(state: State, choices: Choices) -> Choices | None:
     """Another split for a run that is stuck on a kink that pulls it in, or on the edge of a domain."""
+    if state.convex and not state.model.affine and not choices.keep_convex and takes_all_cones(state.solver.choice):
+        return replace(choices, keep_convex=True)  # the duality gap can certify where the slopes are singular
     model, adjoints = state.model, state.point.trace.adjoints(state.y)
     pulling = {op.number: adjoints[model.tape.place(op)] > 0 for op in model.kinks.undecided}
     pulling = {number: entries for number, entries in pulling.items() if entries.any()}

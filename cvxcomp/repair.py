@@ -30,13 +30,14 @@ MARGINS = (1e-1, 1e-3, 1e-6, 1e-10)  # how far inside a domain to aim, until the
 JITTERS = (1e-3, 1e-2, 0.1, 0.1, 1.0, 1.0, 1.0, 10.0, 10.0)  # of the start's size, against 0 / 0
 SHRINKS = (0.1, 1e-2, 1e-4, 1e-8)  # of the start, against overflow
 NESTING = 5  # rounds, as a domain can be judged only once those beneath it are met
-SETTINGS = Settings(max_iter=100)
+SETTINGS = Settings(max_iter=30)
 
 
 def defined_start(model: Composite, x: Array, rng: np.random.Generator) -> Point:
     """x if the model is differentiable there, else a nearby point where it is."""
     first = point = model.at(model.padded(x))
-    for margin in MARGINS:
+    on_edge = first.finite and first.trace.differentiable  # the constraints may hold it there
+    for margin in MARGINS[: 2 if on_edge else None]:
         for _ in range(NESTING):
             if _defined(model, point):
                 return point
@@ -44,13 +45,13 @@ def defined_start(model: Composite, x: Array, rng: np.random.Generator) -> Point
             if moved is None:
                 break
             point = model.at(moved)
+    if on_edge:
+        return point if _defined(model, point) else first
     size = np.where(point.x == 0, 1.0, np.abs(np.nan_to_num(point.x)))
     nearby = [point.x + jitter * size * rng.normal(size=model.n) for jitter in JITTERS]
     for candidate in [point.x, *nearby[:4], *(shrink * point.x for shrink in SHRINKS), *nearby[4:]]:
         if _defined(model, trial := model.at(np.nan_to_num(candidate))):
             return trial
-    if first.finite and first.trace.differentiable:
-        return first
     culprit = first.trace.culprit()
     source = (
         culprit.node if culprit else next(t.source for t in model.terms if not np.isfinite(first.values[t.rows]).all())

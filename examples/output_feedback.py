@@ -15,6 +15,5 @@ result = cc.solve(cp.Problem(cp.Maximize(rate), [decay, P >> np.eye(3), P << 100
 
 print(f"{result.status}: certified rate {rate.value:.4f} with K = {K.value.round(3)}")
 print(f"the inequality has rank {result.manifold[decay].rank} of 3")
-print(
-    f"slowest pole: {np.linalg.eigvals(A).real.max():.4f} without feedback, {np.linalg.eigvals(closed.value).real.max():.4f} with"
-)
+before, after = (np.linalg.eigvals(matrix).real.max() for matrix in (A, closed.value))
+print(f"slowest pole: {before:.4f} without feedback, {after:.4f} with")

@@ -241,3 +241,38 @@ def test_nan_at_a_trial_only_rejects_it():
     atom = cc.function(lambda v: v**2 - 4 if v < 2.2 else np.nan)
     result = solved(cp.abs(atom(x)), algorithm="prox-linear", mu=1e-6)
     assert x.value == pytest.approx(2) and any(np.isinf(row.objective) for row in result.history)
+
+
+@pytest.mark.parametrize(
+    ("build", "value"),
+    [
+        (lambda x: (cp.sqrt(x[0] + x[1]) + cp.sum_squares(x - [-3, 1, 0]), []), 2.0),
+        (lambda x: (cp.sum(cp.sqrt(x)), [cp.sum(x) == 1]), 1.0),
+        (lambda x: (cp.sum(cp.kl_div(np.array([1, 2, 0.0]), x)), [x >= 0]), 0.0),
+        (lambda x: (-cp.sum(cp.entr(x)), [cp.sum(x) == 1, x[0] == 0]), -np.log(2)),
+        (lambda x: (cp.geo_mean(x[:2]) + cp.sum_squares(x - [-1, 2, 3]), [x >= 0]), 1.0),
+    ],
+)
+def test_solutions_on_the_edge_of_a_domain(build, value):
+    assert solved(*build(cp.Variable(3))).value == pytest.approx(value, abs=1e-6)
+
+
+def test_entropic_transport_with_entries_below_rounding():
+    C, X = np.random.default_rng(0).random((8, 8)), cp.Variable((8, 8), nonneg=True)
+    objective = cp.sum(cp.multiply(C, X)) - 0.002 * cp.sum(cp.entr(X))
+    marginals = [cp.sum(X, axis) == 1 / 8 for axis in (0, 1)]
+    value = solved(objective, marginals).value
+    assert value == pytest.approx(cp.Problem(cp.Minimize(objective), marginals).solve(cp.CLARABEL), abs=1e-6)
+
+
+def test_spectral_kinks_where_dcp_forbids_them():
+    X = cp.Variable((3, 3))
+    assert solved(cp.sum_squares(X - np.diag([3, 2, 0.1])), [cp.normNuc(X) == 1]).value == pytest.approx(8.01)
+    Y = cp.Variable((2, 2), symmetric=True)
+    assert solved(cp.sum_squares(Y - 2 * np.eye(2)), [cp.lambda_max(Y) == 1]).value == pytest.approx(2)
+
+
+def test_a_scalar_black_box_without_derivatives():
+    x = cp.Variable(2)
+    solved(cc.function(lambda v: 100 * (v[1] - v[0] ** 2) ** 2 + (1 - v[0]) ** 2)(x))
+    np.testing.assert_allclose(x.value, 1, atol=1e-6)

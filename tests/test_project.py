@@ -29,7 +29,7 @@ EXAMPLES = {
     "exact_penalty": r"0.550 .* user_limit\npenalty 0.575 .* optimal",
     "manifolds": r"MaxQuad: -0.8414083345964\d, 4 tied",
     "compressed_sensing": r"l1  auto .* bias 0\.2\d+\n.*\nMCP auto .* bias 0\.00",
-    "matrix_completion": r"nuclear norm:  optimal.*\nfactorisation: optimal, first step 'saddle', relative error \S+e-1\d",
+    "matrix_completion": r"nuclear norm:  optimal.*\nfactorisation: optimal, first step 'saddle'.*e-1\d",
     "denoising": r"(?s)optimal .* value (\d+\.\d{4}).*Clarabel's value \1",
     "minimum_norm": r"(?s)P1.* \|x\| = (\S+),.*P2.* \|x\| = \1,.*accelerated: optimal",
     "output_feedback": r"optimal: certified rate 1.6667",

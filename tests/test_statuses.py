@@ -157,3 +157,36 @@ def test_a_start_with_one_variable_on_a_plateau():
     x = cp.Variable(2, value=[3.0, 0.0])
     solved(cc.linearize((x[0] - 1) ** 2 - cp.exp(-((x[1] - 4) ** 2))))
     np.testing.assert_allclose(x.value, [1, 4])
+
+
+@pytest.mark.filterwarnings("ignore::cvxcomp.AccuracyWarning")
+@pytest.mark.parametrize(
+    ("build", "value"),
+    [
+        (lambda x: (cp.sqrt(1 - cp.sum_squares(x)) + cp.sum_squares(x - [2, 1]), []), (np.sqrt(5) - 1) ** 2),
+        (lambda x: (x[1] ** 2 - 1 / x[0], [x >= 0, x <= 1]), -np.inf),
+        (lambda x: (cp.log(x[0]) + (x[1] - 1) ** 2 / x[0] ** 2, []), -np.inf),
+    ],
+)
+def test_the_curvature_at_a_singularity_excuses_no_gradient(build, value):
+    objective, constraints = build(cp.Variable(2))
+    result = cc.solve(cp.Problem(cp.Minimize(objective), constraints), max_iter=100)
+    assert result.status != "optimal" or result.value == pytest.approx(value)
+
+
+@pytest.mark.parametrize(
+    "constraints",
+    [
+        lambda x: [cp.norm(x) >= 2, cp.norm(x) <= 1],
+        lambda x: [cp.exp(x[0]) == -1],
+        lambda x: [cp.outer(x, x) << -np.eye(2)],
+    ],
+)
+def test_a_violation_that_will_not_fall_is_infeasible(constraints):
+    x = cp.Variable(2)
+    assert cc.solve(cp.Problem(cp.Minimize(x[0]), constraints(x))).status == "infeasible"
+
+
+def test_unbounded_along_a_curve():
+    x = cp.Variable(2)
+    assert cc.solve(cp.Problem(cp.Maximize(x[0]), [x[1] == x[0] ** 2])).status == "unbounded"

@@ -41,10 +41,11 @@ def complex_vector():
 ELEMENTWISE = "abs entr exp huber inv_pos log log1p logistic loggamma log_normcdf neg pos sqrt square xexp conj real"
 REDUCING = "sum max min prod mean std norm1 norm_inf log_sum_exp sum_squares ptp geo_mean"
 OF_VECTOR = "harmonic_mean inv_prod norm2 tv var one_minus_pos diff diag vec_to_upper_tri"
-OF_MATRIX = "normNuc sigma_max mixed_norm trace transpose upper_tri tv diag psd_wrap symmetric_wrap skew_symmetric_wrap deep_flatten"
+OF_MATRIX = "normNuc sigma_max mixed_norm trace transpose upper_tri tv diag deep_flatten"
+OF_MATRIX += " psd_wrap symmetric_wrap skew_symmetric_wrap"
 OF_DEFINITE = "lambda_max lambda_min log_det tr_inv condition_number hermitian_wrap"
 
-USES = {}
+ATOMS, NLP, OURS, USES = vars(cp), vars(cp.nlp), vars(cc), {}
 
 
 def use(name, *builders):
@@ -59,26 +60,26 @@ for names, argument in (
 ):
     for name in names.split():
         if hasattr(cp, name):
-            use(name, lambda f=getattr(cp, name), argument=argument: f(argument()))
+            use(name, lambda f=ATOMS[name], argument=argument: f(argument()))
 for name in REDUCING.split():
     for shape, axis, keepdims in (((4,), None, False), ((2, 3), 0, True), ((2, 3), 1, False)):
-        use(name, lambda f=getattr(cp, name), s=shape, a=axis, k=keepdims: f(curved(*s), axis=a, keepdims=k))
+        use(name, lambda f=ATOMS[name], s=shape, a=axis, k=keepdims: f(curved(*s), axis=a, keepdims=k))
 for name in ("sum", "max", "min", "prod", "log_sum_exp", "sum_squares"):
-    use(name, lambda f=getattr(cp, name): f(curved(2, 3, 2), axis=(0, 2), keepdims=True))
+    use(name, lambda f=ATOMS[name]: f(curved(2, 3, 2), axis=(0, 2), keepdims=True))
 for name in ("cumsum", "cummax", "cumprod"):
-    use(name, *(lambda f=getattr(cp, name), a=axis: f(curved(3, 4), axis=a) for axis in (0, 1)))
+    use(name, *(lambda f=ATOMS[name], a=axis: f(curved(3, 4), axis=a) for axis in (0, 1)))
 for name in ("maximum", "minimum", "kl_div", "rel_entr", "multiply", "diff_pos"):
-    use(name, lambda f=getattr(cp, name): f(curved(2, 3), curved(2, 3, seed=1)))
+    use(name, lambda f=ATOMS[name]: f(curved(2, 3), curved(2, 3, seed=1)))
 for name in ("hstack", "vstack", "stack", "concatenate"):
-    use(name, lambda f=getattr(cp, name): f([curved(2, 3), np.ones((2, 3)), curved(2, 3, seed=1)]))
+    use(name, lambda f=ATOMS[name]: f([curved(2, 3), np.ones((2, 3)), curved(2, 3, seed=1)]))
 for name in ("sum_largest", "sum_smallest"):
-    use(name, lambda f=getattr(cp, name): f(curved(5), 2.5), lambda f=getattr(cp, name): f(curved(3, 4), 2, axis=1))
+    use(name, lambda f=ATOMS[name]: f(curved(5), 2.5), lambda f=ATOMS[name]: f(curved(3, 4), 2, axis=1))
 for name in ("lambda_sum_largest", "lambda_sum_smallest"):
-    use(name, lambda f=getattr(cp, name): f(definite(), 2))
+    use(name, lambda f=ATOMS[name]: f(definite(), 2))
 for name in ("vdot", "scalar_product", "outer"):
-    use(name, lambda f=getattr(cp, name): f(curved(3), curved(3, seed=1)))
+    use(name, lambda f=ATOMS[name]: f(curved(3), curved(3, seed=1)))
 for name in ("conv", "convolve"):
-    use(name, lambda f=getattr(cp, name): f(A[0], curved(4)))
+    use(name, lambda f=ATOMS[name]: f(A[0], curved(4)))
 use("maximum", lambda: cp.maximum(curved(3), 0.4, curved(2, 3)))
 use("power", *(lambda p=p: cp.power(curved(3), p) for p in (-2, -0.5, 0.3, 1, 1.5, 3, 4)), lambda: 2 ** curved(2))
 use("pnorm", *(lambda p=p: cp.pnorm(curved(4), p) for p in (-1, 0.5, 2, 3)))
@@ -121,9 +122,9 @@ use("cvar", lambda: cp.cvar(curved(5), 0.5))
 use("scalene", lambda: cp.scalene(curved(3) - 0.4, 2, 3))
 use("dist_ratio", lambda: cp.dist_ratio(curved(3), A[0], A[1]))
 for name in cp.nlp.__all__:
-    use(name, lambda f=getattr(cp.nlp, name): f(curved(2, 3)))
+    use(name, lambda f=NLP[name]: f(curved(2, 3)))
 for name in ("asin", "acos", "atan", "cosh", "sigmoid", "erf", "linearize"):
-    use(name, lambda f=getattr(cc, name): f(curved(2, 3)))
+    use(name, lambda f=OURS[name]: f(curved(2, 3)))
 use("ours", lambda: cc.atan2(curved(2, 3), -curved(3)), lambda: cc.power(curved(3), curved(2, 3)))
 use("ours", lambda: cc.power(curved(3) - 1, np.array([3, 2, 3])), lambda: cc.quad_form(curved(3), curved(3, 3)))
 use("ours", lambda: cc.inv(curved(3, 3) + A), lambda: cc.det(curved(3, 3)), lambda: cc.kron(curved(2, 3), curved(2, 2)))

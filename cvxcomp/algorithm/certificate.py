@@ -12,7 +12,7 @@ import numpy as np
 
 from cvxcomp.arrays import EPS, TINY, Array, largest
 from cvxcomp.model.composite import Composite
-from cvxcomp.model.point import Point
+from cvxcomp.model.point import Point, probe_directions
 from cvxcomp.model.scaling import Scale
 from cvxcomp.subproblem.problem import SMALLEST_ROW, Step
 
@@ -22,6 +22,7 @@ ROUNDING = 16 * EPS  # what a sum of products is taken to be off by
 WEAK = 1e-3  # times tol: a force this far below the largest is lost among the multipliers' errors
 LARGEST_MULTIPLIER = 1e2  # times the objective's force: larger ones must not hide its gradient
 FLAT_FROM = 1e-3  # of the largest force: above this residual, no variable is let off
+SECANT, SECANT_FROM = 1e-5, 1e-4  # of a variable's size; and the error or step from which one is worth taking
 PROBE = 0.05  # of a variable's size: within this, a degenerate minimum's slope changes sign
 
 
@@ -60,7 +61,8 @@ class Yardstick:
         self.stiffness = self.weights * model.h.stiffness(point.c)
         self.slopes = self.aim * model.h.smooth_slope(point.c)
 
-        self.unit = max(largest(y * self.reach), largest(self.steepness * self.reach)) or 1.0
+        own_rows[0] = self.reach[0]  # any constant may be added to the smooth summand
+        self.unit = max(largest(y * own_rows), largest(self.steepness * own_rows)) or 1.0
         self.h, self.z = point.h.rescaled(weights / self.unit, self.rows), point.c / self.rows
         self.given = self.h.admissible(y * self.rows / self.unit)
         self.face = self.h.identify(self.z, self.given)
@@ -99,19 +101,43 @@ class Yardstick:
 
         Without a `distance` from a manifold, the duality gap alone must show that y is a subgradient.
         """
+        tape, exact = self.model.tape, self.point.curvature_sizes(y, self.size)
+        if not tape.exact_hessian and (step is None or largest(step.d / self.size) <= SECANT_FROM):
+            return self._errors(y, step, distance, self._secant_curvature(y))
+        errors = self._errors(y, step, distance, exact)
+        if tape.has_singularity and errors[1] <= SECANT_FROM:
+            # Next to a pole the curvature is huge, yet no stationary point is near. A secant shows that.
+            confirmed = 4 * self._secant_curvature(y)
+            if (confirmed < exact).any():
+                return self._errors(y, step, distance, np.minimum(exact, confirmed))
+        return errors
+
+    def _secant_curvature(self, y: Array) -> Array:
+        """What `Point.curvature_sizes` estimates, from the gradient a short way off."""
+        point, change = self.point, np.zeros(self.size.size)
+        for direction in probe_directions(self.size):
+            probes = (self.model.tape.at(point.x + sign * SECANT * direction) for sign in (1, -1))
+            if probe := next((probe for probe in probes if probe.differentiable), None):
+                change = np.maximum(change, np.abs(probe.pull(y) - point.pull(y)) / SECANT)
+        return change
+
+    def _errors(self, y: Array, step: Step | None, distance: float | None, curvature: Array) -> tuple[float, float]:
         point, size, tol = self.point, self.size, self.tol
         pulls, others = np.abs(y) * self.counted, y * ~self.counted
         squared = self.stiffness.any()
         residual = point.pull(y)
         own = point.pull_sizes(pulls + WEAK * self.kinks + (self.stiffness * self.noise / tol if squared else 0.0))
         first_order = own * np.abs(point.x)
-        curvature = CURVATURE_SHARE * point.curvature_sizes(y, size)
+        curvature = CURVATURE_SHARE * curvature
         force = max(largest(first_order * self.free), largest(self.stiffness * self.reach**2) / max(size.size, 1))
         if others.any() and largest(curvature * size * self.free) > LARGEST_MULTIPLIER * force:
-            native = CURVATURE_SHARE * point.curvature_sizes(y * self.counted, size)
+            native = np.minimum(curvature, CURVATURE_SHARE * point.curvature_sizes(y * self.counted, size))
+            native = native if self.model.tape.exact_hessian else curvature
             force = max(force, largest(native * size * self.free), largest(own * size * self.free))
             curvature = np.minimum(curvature, native + LARGEST_MULTIPLIER * force / size)
-        force = max(force, largest(curvature * size * self.free)) or largest(own * size)
+        force = max(force, largest(curvature * size * self.free))
+        worth = force or (0.0 if self.model.tape.has_singularity else largest(own * size))  # a pole's slope is no size
+        force = force or largest(own * size)
         borne = point.pull_sizes(others) if others.any() else np.zeros(size.size)
         bearable = np.where(self.free, np.minimum(borne, LARGEST_MULTIPLIER * force / size), borne)
         scale = own + curvature + bearable + ROUNDING / tol * borne
@@ -123,8 +149,10 @@ class Yardstick:
         if distance is None:
             value += float(pulls[0] * point.push_sizes(np.abs(point.x))[0] + WEAK * self.kinks @ self.reach)
         else:
-            value += float(first_order.sum() + np.minimum(self.kinks, self.steepness) @ self.reach) + force
-        gap = _gap(self.model, point, y, self.weights, step) - float(np.abs(y) @ self.noise)
+            value += float(first_order.sum() + np.minimum(self.kinks, self.steepness) @ self.reach) + worth
+        gap = _gap(self.model, point, y, self.weights, step) - float(
+            np.abs(y) @ (ROUNDING * point.trace.magnitude if self.model.tape.has_singularity else self.noise)
+        )
         rest = max(distance or 0.0, gap / (value + TINY))
         strict = max(rest, largest(errors))
         if strict <= tol or largest(residual * size) > FLAT_FROM * force:

@@ -13,11 +13,12 @@ from cvxcomp.algorithm.state import Move, State
 from cvxcomp.algorithm.trial import usable
 from cvxcomp.arrays import Array, largest
 from cvxcomp.model.point import Point
+from cvxcomp.outer.base import Face
 from cvxcomp.subproblem.active_set import fits
 from cvxcomp.subproblem.choice import PROX
 from cvxcomp.subproblem.conic import EmptySubproblem
 from cvxcomp.subproblem.kkt import system
-from cvxcomp.subproblem.problem import Frame
+from cvxcomp.subproblem.problem import Frame, Standard
 
 CLEARLY_NEGATIVE = 1e-7  # curvature, for data of size one
 INVERSE_ITERATIONS = 12
@@ -109,7 +110,7 @@ def _downward_curves(state: State) -> Iterator[Array]:
         idle &= point.pull_sizes(y) == 0
     for _ in range(KINK_PROBES if idle.any() else 0):
         d = idle * state.scale.unit * state.rng.normal(size=model.n)
-        yield from (d, -d)
+        yield from (d, -d, np.abs(d))
 
 
 def _shown_convex(state: State) -> bool:
@@ -126,12 +127,18 @@ def _curve(state: State, y: Array) -> Iterator[Array]:
     problem = state.subproblem(0.0, state.point.hessian(y, state.weights[0])).standard
     if not np.isfinite(problem.B.norm()) or not fits(problem):
         return
-    scaled = problem.multipliers(y)
-    # A constraint whose multiplier is all but zero does not hold the point, so it is left out.
+    scaled, inequality = problem.multipliers(y), problem.h.padded(1.0 * (problem.h.scalar.shape[0] == 0))
     scaled[~state.model.objective & (np.abs(scaled) < CLEARLY_NEGATIVE)] = 0.0
-    face = problem.h.identify(
-        problem.c - CLEARLY_NEGATIVE * problem.h.padded(1.0 * (problem.h.scalar.shape[0] == 0)), scaled
-    )
+    # A tight constraint without a multiplier may be left or followed, so look both without and with those.
+    loose, held = (problem.h.identify(problem.c + side * CLEARLY_NEGATIVE * inequality, scaled) for side in (-1, 1))
+    directions = list(_lowest_curvature(state, problem, loose))
+    yield from directions
+    if directions and not np.array_equal(loose.pattern, held.pattern):
+        yield from _lowest_curvature(state, problem, held)
+
+
+def _lowest_curvature(state: State, problem: Standard, face: Face) -> Iterator[Array]:
+    """By inverse iteration, with the least shift that makes the curvature on the face positive."""
     kkt = system(problem.B, face.basis.apply(problem.J), state.solver.workspace.orderings)
     n, shift = state.model.n, CLEARLY_NEGATIVE
     while not kkt.factor(np.full(n, shift), face.compliance):

@@ -77,7 +77,7 @@ class Journal:
     def check_time(self) -> None:
         if self.settings.time_limit is not None and self.elapsed >= self.settings.time_limit:
             raise LimitReached(
-                f"The time limit of {self.settings.time_limit:g} s ran out; raise time_limit, or solve again to continue."
+                f"The time limit of {self.settings.time_limit:g} s ran out; raise time_limit, or solve again."
             )
 
     def check_limits(self) -> None:

@@ -26,6 +26,7 @@ REFIT_FROM = 1e-5  # of stationarity: below this, a conic solver's noise in d ma
 FINISH_FROM = 1e-2  # of stationarity: from here Newton steps converge
 SHORT_STEP = 1e-9  # of the variables' sizes; such steps count as idle too
 SUSPECT_PENALTY = 1e5  # a weight this large calls for a look at whether the constraints can be met at all
+STUCK_STEPS, SLOWEST_APPROACH = 4, 1e-3  # so do this many steps that each remove less than this share
 RESTORATIONS = 4
 
 
@@ -35,6 +36,16 @@ class Progress:
 
     best: float = np.inf
     idle: int = 0
+    stuck: int = 0
+
+    def blocked(self, state: State, origin: Point, suspect: float) -> bool:
+        """Whether the constraints seem out of reach, so that the violation should be minimised alone."""
+        before = violation(state, origin.values)
+        if state.step is None or linearised_violation(state, state.step) <= before / 2:
+            self.stuck = 0
+            return False
+        self.stuck = self.stuck + 1 if violation(state, state.point.values) > (1 - SLOWEST_APPROACH) * before else 0
+        return state.nu >= suspect or self.stuck >= STUCK_STEPS
 
     def stagnant(self, state: State, move: Move, origin: Point) -> bool:
         error = max(state.certificate.stationarity, 0.0 if state.restoring else state.certificate.infeasibility)
@@ -81,7 +92,7 @@ def run(state: State, method: Method, warm: bool = False) -> Verdict:
                 _refit(state)
             if progress.stagnant(state, move, origin):
                 raise Stalled
-            if state.feasible or not state.steered or state.nu < suspect or _heading_in(state, origin):
+            if state.feasible or not state.steered or not progress.blocked(state, origin, suspect):
                 continue
             stall = None
         except Stalled as error:
@@ -106,11 +117,6 @@ def run(state: State, method: Method, warm: bool = False) -> Verdict:
             state.set_penalty(10 * state.nu)
         method.restart()
         progress, suspect = Progress(), max(suspect, 10 * state.nu)
-
-
-def _heading_in(state: State, origin: Point) -> bool:
-    """Whether the last step's linearisation promised to remove most of the violation."""
-    return state.step is None or linearised_violation(state, state.step) <= violation(state, origin.values) / 2
 
 
 def _enter(state: State, warm: bool) -> Verdict | None:
@@ -166,6 +172,7 @@ def _minimise_violation(state: State, rows: Array) -> Verdict | None:
         state.best = inner.point
     if _restored(inner, margin=1e3):
         return None
+    state.jump(inner.point, inner.y)  # these multipliers show which kinks hold the violation up
     return infeasible(inner) if verdict.status in ("optimal", "optimal_inaccurate") else verdict
 
 
@@ -198,7 +205,11 @@ def _finish(state: State) -> bool:
     _refit(state)
     near = state.certificate.flat_stationarity <= FINISH_FROM
     if near and not done() and state.model.tape.exact_hessian and state.solver.backend != PROX:
-        _polish(state, presets.restoration(state.model, state.scale.typical_mu))
+        newton = presets.restoration(state.model, state.scale.typical_mu)
+        _polish(state, newton)
+        if not done():  # solutions that are not isolated make the Newton system singular
+            newton.control.mu_min = state.certificate.stationarity * state.scale.typical_mu / 100
+            _polish(state, newton)
     return done()
 
 

@@ -76,7 +76,7 @@ class ManifoldNewton(Method):
             if most <= count <= state.model.n:
                 best, most = gamma, count
             elif count < most:
-                return float(best)
+                return 2 * float(best)  # the first step halves it
         return 1.0
 
     def _sqp(self, state: State, problem: Standard, face: Face, gamma: float) -> Move | None:

@@ -11,12 +11,15 @@ from cvxcomp.algorithm import penalty
 from cvxcomp.algorithm.control import Control
 from cvxcomp.algorithm.curvature import Curvature, Exact
 from cvxcomp.algorithm.descent import Descent
+from cvxcomp.algorithm.method import Stalled
 from cvxcomp.algorithm.state import Move, State
 from cvxcomp.algorithm.trial import Trial, attempt
-from cvxcomp.arrays import Array
+from cvxcomp.arrays import Array, largest
 from cvxcomp.subproblem.choice import INTERIOR
 from cvxcomp.subproblem.problem import Step, Subproblem
 
+POLISH_PATIENCE = 8  # iterations after a convex solve; beyond them the slopes are likely singular
+DIVERGING = 1e4  # times the first unit
 NEWTON = "newton"
 HALVINGS = 3  # of a rejected step, before the subproblem is solved again with a larger mu
 SEARCH_FROM = 100  # variables; with fewer, another subproblem costs no more than a trial point
@@ -33,6 +36,7 @@ class Newton(Descent):
     def __init__(self, control: Control, curvature: Curvature) -> None:
         super().__init__("sqp", control, curvature, corrects=True)
         self.shortcut: Callable[[State], Move | None] | None = None
+        self.deadline = np.inf  # after the shortcut: the iteration by which Newton steps should have finished
         self.warm = False  # whether the multipliers point to a manifold
 
     def resume(self) -> None:
@@ -43,8 +47,12 @@ class Newton(Descent):
         if self.shortcut and not self.warm and not state.model.smooth.all():
             shortcut, self.shortcut, self.warm = self.shortcut, None, True
             if move := shortcut(state):
-                self.control.mu = self.control.mu_min
+                self.control.mu, self.deadline = self.control.mu_min, state.journal.iterations + POLISH_PATIENCE
                 return move
+            if state.model.tape.has_singularity:
+                self.deadline = state.journal.iterations + 4 * POLISH_PATIENCE
+        if state.journal.iterations > self.deadline and largest(state.scale.unit / state.scale.first_unit) < DIVERGING:
+            raise Stalled
         return self._marked(super().step(state))
 
     def propose(self, state: State, steer: bool) -> tuple[Trial, str] | None:

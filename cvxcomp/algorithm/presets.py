@@ -101,7 +101,7 @@ def auto_with_prox(model: Composite, s: Settings, typical: float) -> Method:
     return Proximal(model, lambda: auto(model, s, typical))
 
 
-def restoration(model: Composite, typical: float) -> Method:
+def restoration(model: Composite, typical: float) -> Newton:
     """Minimising the violation is a means, so it always takes the default algorithm's way."""
     return auto(model, Settings(), typical)
 

@@ -228,7 +228,7 @@ class State:
                     point.c[rows],
                     SHARP * largest(point.c[rows]) / (largest(part.steepness(point.c[rows])) or 1.0) or 1.0,
                 )
-        return np.nan_to_num(y) * model.objective
+        return np.asarray(np.nan_to_num(y) * model.objective)
 
     def _mapping(self, move: Move) -> float:
         return np.nan if move.step is None else move.mu * self.scale.length(move.step.d)

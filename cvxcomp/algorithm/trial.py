@@ -45,7 +45,7 @@ def attempt(state: State, step: Step, W: Hessian | None = None, point: Point | N
     linear = (
         float(prices @ (origin.model_values - origin.h.values(step.z))) if step.predicted is None else step.predicted
     )
-    actual = merit - state.merit(point, prices) if usable(point, step.y) else -np.inf
+    actual = merit - state.merit(point, prices) if usable(point, step.y, origin) else -np.inf
     blind = abs(linear) <= BLIND * noise and abs(actual) <= 10 * BLIND * noise
     if blind:
         # Slopes of the Lagrangian still show the decrease: by the trapezoidal rule, it falls short
@@ -79,15 +79,18 @@ def _too_bold(state: State, d: Array) -> bool:
     return largest(d / np.maximum(np.abs(state.point.x), state.scale.unit)) > BOLD
 
 
-def usable(point: Point, y: Array) -> bool:
+def usable(point: Point, y: Array, origin: Point | None = None) -> bool:
     """Whether a point can be the next iterate.
 
     One on the edge of a domain, with an infinite slope leading downhill from there, cannot: a
-    linearisation would hold the next steps at almost zero.
+    linearisation would hold the next steps at almost zero. An edge that the `origin` is on too does not count.
     """
     if not (point.finite and point.trace.differentiable):
         return False
-    edges = [(place, inward) for place, inward in point.trace.edges() if inward.any()]
+    edges = list(point.trace.edges())
+    if origin is not None:
+        edges = [(place, now * (was == 0)) for (place, now), (_, was) in zip(edges, origin.trace.edges(), strict=True)]
+    edges = [(place, inward) for place, inward in edges if inward.any()]
     adjoints = point.trace.adjoints(y) if edges else y
     return not any((adjoints[place] * inward < 0).any() for place, inward in edges)
 

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from cvxcomp.algorithm import feasibility
 from cvxcomp.algorithm.state import State
 from cvxcomp.arrays import largest
 from cvxcomp.model.point import Point
@@ -30,7 +31,7 @@ def stalled(state: State, reason: str | None) -> Verdict:
     near = certificate.infeasibility <= CLOSE * tol / 10 or state.restoring
     if near and certificate.flat_stationarity <= CLOSE * tol:
         flat = certificate.stationarity > CLOSE * tol
-        cause = "the objective is flat in some variables" if flat else f"stationarity is {certificate.stationarity:.1e}"
+        cause = "the objective is flat in some variables" if flat else f"the error is {certificate.error:.1e}"
         advice = "bound them or start elsewhere" if flat else "loosen tol, or reformulate the model"
         return Verdict("optimal_inaccurate", f"Progress stopped at rounding level where {cause}; {advice}.", True)
     if reason is None and not state.feasible and weight is not None and weight < np.inf:
@@ -42,7 +43,7 @@ def stalled(state: State, reason: str | None) -> Verdict:
         "user_limit",
         reason
         or f"No step makes progress, yet stationarity is {certificate.stationarity:.1e}; the model may be "
-        "nonsmooth, noisy or degenerate here, so check its derivatives or try another start.",
+        "singular, noisy or degenerate here, so check its derivatives or try another start.",
         True,
     )
 
@@ -65,7 +66,7 @@ def unbounded(state: State, first: Point) -> Verdict | None:
         return None
     fall = first.objective - point.objective
     rate = -float(point.pull(state.y * state.model.objective) @ point.x)  # the fall for each e-fold of x
-    if not state.feasible:
+    if not state.feasible and feasibility.restore(state, point, state.scale.length(point.x) / 2) is None:
         if state.steered and growth < DIVERGED**2:
             return None
         advice = "the fixed penalty is too small, so raise it" if state.settings.penalty else "bound the variables"

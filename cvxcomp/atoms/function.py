@@ -123,6 +123,7 @@ def function(
     - `shape` is the shape of the output. Without it, one call finds it.
     - `sparsity` is a matrix that is nonzero wherever the Jacobian can be.
 
+    >>> import cvxpy as cp
     >>> x = cp.Variable(2, value=[3.0, 4.0])
     >>> float(function(lambda v: np.hypot(*v))(x).value)
     5.0

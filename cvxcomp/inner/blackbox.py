@@ -124,7 +124,7 @@ class BlackBox(Rule):
     def _steps(self, a: Array) -> Array:
         self.sizes = np.maximum(self.sizes, np.abs(a))
         size = np.maximum(np.abs(a), SMALLEST_STEP_SIZE * self.sizes)
-        return STEP * np.where(size > 0, size, 1.0)
+        return np.asarray(STEP * np.where(size > 0, size, 1.0))
 
     def _once(self, role: str, a: Array, compute: Callable[[], Array]) -> Array:
         key = role, a.tobytes()

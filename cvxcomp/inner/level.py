@@ -8,11 +8,13 @@ from functools import cached_property
 
 import numpy as np
 
-from cvxcomp.arrays import MAX_SPARSE_ENTRIES, Array, require_memory
+from cvxcomp.arrays import EPS, MAX_SPARSE_ENTRIES, Array, require_memory
 from cvxcomp.inner.graph import Op
 from cvxcomp.inner.operator import Operator
-from cvxcomp.inner.rules import Pattern, Rule
+from cvxcomp.inner.rules import Pattern, Rule, Unary
 from cvxcomp.naming import quote
+
+ROUNDING = 8 * EPS
 
 
 @dataclass(eq=False)
@@ -80,6 +82,24 @@ class Level:
             np.concatenate([batch.hessian_pattern[k] + batch.inputs.start for batch in self.batches]) for k in (0, 1)
         )
         return rows, cols
+
+    def arguments(self, v: Array) -> Array:
+        """The arguments, with those within rounding of the edge of a closed domain put on it."""
+        a: Array = self.operator.apply(v) + self.operator.offset
+        if self._edges.size:
+            sizes = self.operator.absolute
+            rounding = ROUNDING * (sizes.apply(np.abs(v)) + sizes.offset)
+            for edge in self._edges:
+                a = np.where(np.abs(a - edge) <= rounding, edge, a)
+        return a
+
+    @cached_property
+    def _edges(self) -> Array:
+        edges = np.full((2, self.operator.size), np.nan)
+        for batch in self.batches:
+            if isinstance(batch.rule, Unary) and batch.rule.closed:
+                edges[:, batch.inputs] = np.array(batch.rule.domain)[:, None]
+        return np.asarray(edges[np.isfinite(edges).any(axis=1)])
 
     def evaluate(self, a: Array, u: Array) -> None:
         for batch in self.batches:

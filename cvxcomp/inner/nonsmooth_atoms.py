@@ -90,7 +90,7 @@ def sorted_sums(graph: Graph, x: Form, weights: Array) -> Form:
 
 def top_weights(size: int, k: float) -> Array:
     """Ascending weights that add up the k largest of `size` numbers."""
-    return np.clip(k - np.arange(size)[::-1], 0.0, 1.0)
+    return np.asarray(np.clip(k - np.arange(size)[::-1], 0.0, 1.0))
 
 
 def group_maxima(graph: Graph, x: Form, pieces: Pieces) -> Form:

@@ -17,7 +17,7 @@ Pattern = tuple[Array, Array]
 
 # sqrt and its kin have an infinite slope at the edge of their domain. The slope this far inside
 # stands in for it: steep enough to hold a variable there, mild enough for a subproblem solver.
-EDGE = 1e-14
+EDGE = 1e-10
 
 
 class Trend(Enum):
@@ -35,6 +35,11 @@ class Rule:
     batches = False  # whether all uses on one level of the tape can be one call
     dense = False  # whether its derivatives couple all pairs of inputs
     exact_hessian = True
+
+    @property
+    def singular(self) -> bool:
+        """Whether its derivatives can grow without bound near a finite point."""
+        return True
 
     def jacobian_pattern(self, inputs: int, outputs: int) -> Pattern:
         """The (output, input) pairs of `slopes`."""
@@ -83,6 +88,10 @@ class Unary(Rule):
     def value(self, a: Array) -> Array:
         return np.asarray(self.f(a))
 
+    @property
+    def singular(self) -> bool:
+        return self.pole or self in (RECIPROCAL, TAN) or bool(np.isfinite(self.domain).any())
+
     def at_edge(self, a: Array) -> Array:
         return np.asarray((a == self.domain[0]) | (a == self.domain[1]))
 
@@ -110,6 +119,8 @@ class Binary(Rule):
 
 class Product(Binary):
     """p q."""
+
+    singular = False
 
     def hessian_pattern(self, inputs: int) -> Pattern:
         return np.arange(inputs), (np.arange(inputs) + inputs // 2) % inputs

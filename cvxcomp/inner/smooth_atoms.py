@@ -1,5 +1,6 @@
 """Lowering rules for smooth nonlinear atoms."""
 
+from functools import reduce
 from typing import Any
 
 import numpy as np
@@ -14,6 +15,7 @@ from cvxcomp.inner.lowering import AtomRule, Lowering, refusal
 from cvxcomp.inner.matrix_rules import Determinant, Inverse, LogDeterminant
 from cvxcomp.inner.nonsmooth_atoms import generic, norm2
 
+LONGEST_ROOT_PRODUCT = 12  # roots reach the edge of the domain; logarithms keep a long Hessian sparse
 LARGEST_SMOOTH_LOG_DET = 40  # its Hessian has the fourth power of this many entries
 
 UNARY = {
@@ -88,7 +90,12 @@ def variable_power(low: Lowering, node: Any) -> Form:
 
 def relative_entropy(low: Lowering, node: Any) -> Form:
     graph, (x, y) = low.graph, elementwise_arguments(low, node)
-    result = -graph.apply(rules.ENTR, [x]) - graph.multiply(x, graph.apply(rules.LOG, [y]))
+    if x.degree == Degree.LITERAL:  # a zero count leaves y free to vanish
+        seen = np.flatnonzero(x.offset)
+        logs = (graph.apply(rules.LOG, [y.take(seen)]) * -x.offset[seen]).scatter(seen, x.shape)
+        result = logs - rules.ENTR.value(x.offset)
+    else:
+        result = -graph.apply(rules.ENTR, [x]) - graph.multiply(x, graph.apply(rules.LOG, [y]))
     return result - x + y if type(node).__name__ == "kl_div" else result
 
 
@@ -140,7 +147,11 @@ def geo_mean(low: Lowering, node: Any) -> Form:
     graph = low.graph
     x, width = algebra.by_group(real_arguments(low, node)[0], node.axis)
     weights, count = np.array([float(w) for w in node.w]), x.size // width
-    logs = graph.apply(rules.LOG, [x.take(np.flatnonzero(np.tile(node._keep, count)))])
+    x = x.take(np.flatnonzero(np.tile(node._keep, count)))
+    if weights.size <= LONGEST_ROOT_PRODUCT:
+        roots = (raised(graph, x.take(np.arange(k, x.size, weights.size)), w) for k, w in enumerate(weights))
+        return reduce(graph.multiply, roots)
+    logs = graph.apply(rules.LOG, [x])
     return graph.apply(rules.EXP, [algebra.group_sums(logs * np.tile(weights, count), weights.size)])
 
 

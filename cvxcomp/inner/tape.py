@@ -99,6 +99,10 @@ class Tape:
         return any(isinstance(batch.rule, Unary) and batch.rule.steep for _, batch in self.batches())
 
     @cached_property
+    def has_singularity(self) -> bool:
+        return any(batch.rule.singular for _, batch in self.batches())
+
+    @cached_property
     def has_dense_data(self) -> bool:
         return any(operator.blocks for operator in [*(level.operator for level in self.levels), self.output])
 
@@ -128,7 +132,7 @@ class Trace:
         v[: tape.n] = x
         self.arguments = []
         for level in tape.levels:
-            self.arguments.append(level.operator.apply(v) + level.operator.offset)
+            self.arguments.append(level.arguments(v))
             level.evaluate(self.arguments[-1], v[level.place])
         self.value: Array = tape.output.apply(v) + tape.output.offset
         self.finite = bool(np.isfinite(v).all() and np.isfinite(self.value).all())

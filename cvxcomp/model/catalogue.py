@@ -1,7 +1,7 @@
 """The table from each kind of convex operation to its term, in the objective and under a bound."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
@@ -111,19 +111,19 @@ def _nuclear(op: Op, entries: Array) -> Term:
     return Term(op.node, "nuclear norm", X, partial(Nuclear, np.ones(1), X.size, X.shape[0]), readings=[reading])
 
 
-def generic_outer(op: Op, level: bool = False) -> Generic:
+def generic_outer(op: Op) -> Generic:
     """An operation that has no term of its own, from its CVXPY expression."""
     if op.kind == "nuclear":
         X = cp.Variable(op.args[0].shape)
-        return Generic(cp.normNuc(X), [X], 1, True, level)
-    return Generic(op.detail.root, op.detail.leaves, op.detail.sign, op.detail.homogeneous, level)
+        return Generic(cp.normNuc(X), [X], 1, True)
+    return Generic(op.detail.root, op.detail.leaves, op.detail.sign, op.detail.homogeneous)
 
 
 def _generic(op: Op, entries: Array) -> Term | None:
     if op.size > 1:
         return None
     readings = [Reading(op.node, "generic")]
-    return Term(op.node, "generic", concatenate(op.args), partial(generic_outer, op), readings=readings)
+    return Term(op.node, "generic", concatenate(op.args), partial(replace, generic_outer(op)), readings=readings)
 
 
 # None leaves the operation in c. The caller gives the term its weights.
@@ -198,7 +198,7 @@ def _below_lambda_max(op: Op, entries: Array, t: Form) -> Epigraph:
 
 def _below_generic(op: Op, entries: Array, t: Form) -> Epigraph:
     form = concatenate([*op.args, t])
-    term = Term(op.node, "generic", form, partial(generic_outer, op, True), Role.EXACT)
+    term = Term(op.node, "generic", form, partial(replace, generic_outer(op), level=True), Role.EXACT)
     term.readings = [Reading(op.node, "generic")]
     entry = np.arange(form.size) - (form.size - t.size)
     term.trend = -1 * (entry >= 0)

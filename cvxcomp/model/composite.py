@@ -111,7 +111,7 @@ class Composite:
     @cached_property
     def smooth(self) -> Array:
         """The rows on which h has no kink."""
-        return self.h.padded(self.h.scalar.smooth) & self.objective
+        return np.asarray(self.h.padded(self.h.scalar.smooth) & self.objective)
 
     @cached_property
     def is_fit(self) -> bool:

@@ -55,9 +55,7 @@ class Manifold:
             problem = (
                 f"holds {len(found)} nonsmooth terms; ask for one of them"
                 if found
-                else (
-                    "is not a nonsmooth term of h or a constraint of this problem; pass the very object that it was built from"
-                )
+                else ("is no term of h and no constraint; pass the very object that the problem was built from")
             )
             raise KeyError(f"{quote(expression) if hasattr(expression, 'args') else repr(expression)} {problem}.")
         return self._structure(table[id(found[0])])

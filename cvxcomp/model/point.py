@@ -16,6 +16,11 @@ SHALLOW = 3
 MATRIX_FREE_ENTRIES = 200_000
 
 
+def probe_directions(sizes: Array) -> list[Array]:
+    """Two directions of the given sizes. The second is fixed, and unlike any structure of a model."""
+    return [sizes, sizes * np.sin(np.arange(1, sizes.size + 1) ** 2.0)]
+
+
 class Point:
     """c(x) and the summands of h there. Derivatives are computed when they are first asked for."""
 
@@ -81,7 +86,6 @@ class Point:
         """A lower estimate of |W| sizes for the Hessian W of y . c, from two products with it."""
         if not self.trace.tape.levels:
             return np.zeros(sizes.size)
-        wobble = np.sin(np.arange(1, sizes.size + 1) ** 2.0)  # fixed, and unlike any structure of a model
-        first, second = self.trace.hessian_products(y, [sizes, sizes * wobble])
+        first, second = self.trace.hessian_products(y, probe_directions(sizes))
         estimate = np.maximum(np.abs(first), np.abs(second))
         return np.where(np.isfinite(estimate), estimate, 0.0)

@@ -45,7 +45,7 @@ class Face:
 
     def coordinates(self, y: Array) -> Array:
         """The multipliers w of the rows that bring gradient + R' w nearest to y."""
-        return np.where(self.compliance < 0, -1.0, 1.0) * np.asarray(self.basis.apply(y - self.gradient))
+        return np.asarray(np.where(self.compliance < 0, -1.0, 1.0) * np.asarray(self.basis.apply(y - self.gradient)))
 
     def subgradient(self, z: Array, y: Array) -> Array:
         """The extension's gradient at z, with y's multipliers on the equations."""

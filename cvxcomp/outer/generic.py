@@ -14,6 +14,7 @@ from cvxcomp.arrays import Array, dense
 from cvxcomp.atoms.differences import unflatten
 from cvxcomp.outer.base import Modelled, Outer
 
+SOLVER_ZERO = 1e-9
 SECANT = 1.1  # far enough for a slope that rounding does not touch
 
 
@@ -50,6 +51,8 @@ class Generic(Outer):
 
     def values(self, z: Array) -> Array:
         values, result = np.zeros(self.size), self.evaluate(z)
+        if not np.isfinite(result).all():  # a solver's zero may lie just outside a domain such as z >= 0
+            result = self.evaluate(np.where((z < 0) & (z > -SOLVER_ZERO * np.abs(z).max()), 0.0, z))
         values[self.size - result.size :] = np.maximum(result - z[self.arguments :], 0) if self.level else result
         return self.weight * np.where(np.isfinite(values), values, np.inf)
 

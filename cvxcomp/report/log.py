@@ -7,7 +7,7 @@ import numpy as np
 from cvxcomp.model.composite import Composite
 from cvxcomp.report.text import counted
 
-HEADER = f"{'iter':>5} {'objective':>17} {'violation':>10} {'stationarity':>12} {'mu|radius':>10} {'penalty':>9} {'|d|':>9}  step"
+HEADER = " iter         objective  violation stationarity  mu|radius   penalty       |d|  step"
 BAR_WIDTH = 30
 
 
@@ -50,7 +50,5 @@ class ProgressBar:
         print(f"\r[{filled:<{BAR_WIDTH}}] {self.done}/{self.total} starts", end="", flush=True)
 
     def end(self, result: Any) -> None:
-        print(
-            f"\n{counted(len(result.solutions), 'distinct solution')}, {len(result.failures)} failed, best {result.value:.10g}"
-        )
+        print(f"\n{counted(len(result.solutions), 'distinct solution')}, {len(result.failures)} failed")
         print(f"{result.status}: {result.reason}")

@@ -30,6 +30,11 @@ class Choice:
     automatic: bool = True
 
 
+def takes_all_cones(choice: Choice) -> bool:
+    """Whether any convex expression may be handed to the solver."""
+    return choice.automatic or choice.backends[0] in (cp.CLARABEL, cp.SCS)
+
+
 def program_class(model: Composite, quadratic: bool) -> str:
     """The least class of convex program that holds the subproblem."""
     programs = [part.program for part in model.h.parts] + ["QP"] * quadratic

@@ -66,8 +66,9 @@ def interior_point(
         share = min(GAP_SHARE, largest(d))  # so that the outer convergence stays superlinear
         if dual > GAP_SHARE * share:
             return False
-        return gap <= share * (
-            start - problem.cost(problem.c + problem.J @ d) - d @ (problem.B @ d + problem.damping * d) / 2
+        return bool(
+            gap
+            <= share * (start - problem.cost(problem.c + problem.J @ d) - d @ (problem.B @ d + problem.damping * d) / 2)
         )
 
     early = good_enough if loose and program.steps >= LOOSE_FROM else None

@@ -59,8 +59,8 @@ def row(label):
         return f"| {label} | {seconds:.3g} | | | | |"
     best = min(value, *(found for _, found in peers.values()))
     peer = min(peers, key=lambda peer: (peers[peer][1] > best + 1e-6 * max(1, abs(best)), peers[peer][0]))
-    theirs, found = peers[peer]
-    return f"| {label} | {seconds:.3g} | {peer} | {theirs:.3g} | {theirs / seconds:.2g} | {(value - found) / abs(best):+.0e} |"
+    theirs, excess = peers[peer][0], (value - peers[peer][1]) / abs(best)
+    return f"| {label} | {seconds:.3g} | {peer} | {theirs:.3g} | {theirs / seconds:.2f} | {excess:+.0e} |"
 
 
 if __name__ == "__main__":
