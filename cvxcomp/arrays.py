@@ -38,6 +38,14 @@ def largest(values: Array) -> float:
     return float(sizes.item(sizes.argmax())) if sizes.size else 0.0  # several times faster than max
 
 
+def distinct(index: Array) -> tuple[Array, Array]:
+    """The sorted distinct entries, and where each entry stands among them."""
+    if (index[1:] > index[:-1]).all():
+        return index, np.arange(index.size)
+    values, where = np.unique(index, return_inverse=True)
+    return values, where
+
+
 def ranges(starts: Array, counts: Array) -> Array:
     """The concatenation of `arange(start, start + count)` over all pairs."""
     ends = counts.cumsum()

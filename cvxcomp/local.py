@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from dataclasses import replace
 from functools import partial
 
@@ -32,7 +33,7 @@ from cvxcomp.result import Outcome, Result
 from cvxcomp.subproblem.choice import PMM, PROX, Choice, choose, takes_all_cones
 from cvxcomp.subproblem.solver import Solver
 
-RESPLITS, RESEEDS = 8, 2
+ATTEMPTS = 8  # other splits and other starts together
 INTERRUPTED = "The run was interrupted; solve again to continue."
 
 
@@ -89,58 +90,73 @@ def _convex_beyond_h(splits: Splits, model: Composite) -> bool:
     return convex_as_written(splits.objective, splits.constraints)
 
 
-def _lean(options: Options) -> bool:
-    """Whether a convex model may go straight to its one solve, without a projection of the start onto X."""
-    return options.max_iter > 0 and options.time_limit is None
-
-
 def solve_from(splits: Splits, given: Array, options: Options, prepared: Prepared) -> Outcome:
     """Solve from an x that has NaN where the user gave no start."""
     log = Log() if options.verbose else None
     journal, choices, subproblems = Journal(options, log, options.callback), choices_for(options), 0
-    first, reseeds, rng = given, 0, np.random.default_rng(options.seed)
-    for _ in range(RESPLITS):
-        state, method, warm = prepare(splits, prepared, given, options, journal)
+    x, reseeds, ended = given, _other_starts(prepared.model, given, options.seed), None
+    for _ in range(ATTEMPTS):
+        state, method, warm = prepare(splits, prepared, x, options, journal)
         prepared.memory = None
         if log:
             log.begin(state.model, options.algorithm, state.solver.choice)
         try:
-            verdict = run(state, method, warm or (state.convex and isinstance(method, Newton) and _lean(options)))
-        except (LimitReached, KeyboardInterrupt) as limit:
-            verdict = Verdict("user_limit", str(limit) if isinstance(limit, LimitReached) else INTERRUPTED)
-            if state.best is not state.point:
-                state.jump(state.best, state.y)
+            ended = state, _verdict(state, method, warm)
         except SolverError:
-            if not (state.convex and not choices.keep_convex and (_refined(state, choices) or choices).keep_convex):
+            if ended:  # a second attempt must not lose the first one's answer
+                break
+            if not _may_keep_convex(state, choices):
                 raise
-            verdict = Verdict("user_limit", "", stalled=True)
-        subproblems += state.solver.count
-        given = state.point.x[: state.model.layout.size]
-        if verdict.stalled and (refined := _refined(state, choices)):
+        finally:
+            subproblems += state.solver.count
+        x = state.point.x[: state.model.layout.size]
+        if ended and not ended[1].stalled:
+            break
+        if refined := _refined(state, choices):
             choices, prepared = refined, splits.get(refined)
-        elif verdict.stalled and verdict.status == "infeasible" and np.isnan(first).any() and reseeds < RESEEDS:
-            # The start was ours, so a local minimum of the violation may be our doing.
-            reseeds += 1
-            mirrored = (
-                -seeded_start(state.model, first, rng)
-                if reseeds == 1
-                else sampled_start(state.model, np.ones(first.size), rng)
-            )
-            given = np.where(np.isnan(first), mirrored, first)
+        elif ended and ended[1].status == "infeasible" and (other := next(reseeds, None)) is not None:
+            x = other
         else:
             break
+    assert ended is not None
+    state, verdict = ended
     if verdict.status == "optimal":
-        prepared.memory = Memory(given, state.certificate.y, state.nu, state.scale)
+        prepared.memory = Memory(x, state.certificate.y, state.nu, state.scale)
     outcome = _outcome(state, verdict, subproblems)
     if log:
         log.end(outcome.result)
     return outcome
 
 
+def _verdict(state: State, method: Method, warm: bool) -> Verdict:
+    settings = state.settings
+    # A convex model needs no projection before its one solve, unless a limit may end the run before that.
+    direct = state.convex and isinstance(method, Newton) and settings.max_iter > 0 and settings.time_limit is None
+    try:
+        return run(state, method, warm or direct)
+    except (LimitReached, KeyboardInterrupt) as limit:
+        if state.best is not state.point:
+            state.jump(state.best, state.y)
+        return Verdict("user_limit", str(limit) if isinstance(limit, LimitReached) else INTERRUPTED)
+
+
+def _other_starts(model: Composite, given: Array, seed: int) -> Iterator[Array]:
+    """Where the start was ours, a local minimum of the violation may be our doing."""
+    if np.isnan(given).any():
+        rng = np.random.default_rng(seed)
+        for other in (-seeded_start(model, given, rng), sampled_start(model, np.ones(given.size), rng)):
+            yield np.where(np.isnan(given), other, given)
+
+
+def _may_keep_convex(state: State, choices: Choices) -> bool:
+    """Whether the duality gap of the exact convex model could certify what singular slopes do not."""
+    return state.convex and not (state.model.affine or choices.keep_convex) and takes_all_cones(state.solver.choice)
+
+
 def _refined(state: State, choices: Choices) -> Choices | None:
     """Another split for a run that is stuck on a kink that pulls it in, or on the edge of a domain."""
-    if state.convex and not state.model.affine and not choices.keep_convex and takes_all_cones(state.solver.choice):
-        return replace(choices, keep_convex=True)  # the duality gap can certify where the slopes are singular
+    if _may_keep_convex(state, choices):
+        return replace(choices, keep_convex=True)
     model, adjoints = state.model, state.point.trace.adjoints(state.y)
     pulling = {op.number: adjoints[model.tape.place(op)] > 0 for op in model.kinks.undecided}
     pulling = {number: entries for number, entries in pulling.items() if entries.any()}

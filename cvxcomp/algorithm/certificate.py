@@ -155,7 +155,7 @@ class Yardstick:
         )
         rest = max(distance or 0.0, gap / (value + TINY))
         strict = max(rest, largest(errors))
-        if strict <= tol or largest(residual * size) > FLAT_FROM * force:
+        if strict <= tol or largest(residual * size) > FLAT_FROM * force or rest > FLAT_FROM:
             return strict, strict
         forces = borne + point.pull_sizes(pulls)
         flat = max(rest, largest(np.minimum(errors, forces * size / (WEAK * force + TINY))))

@@ -23,6 +23,7 @@ from cvxcomp.subproblem.problem import Step, Subproblem
 MAX_TRIALS = 400  # in one iteration: enough for tau = 1.1 to cross the range of a float's digits
 CORRECTIONS = 4  # repeated while each halves the shortfall: along a sharp bend one is too few
 SHORTEST_UNRESTORED = 1e-6  # of the variables' sizes; a shorter step would pass as feasible by rounding alone
+EQUALISE_AT = (50, 100, 200, 400, 800)  # iterations: a first-order run this long is badly conditioned
 LARGEST_MU = 1e30
 SOLVER_FAILURES = 6  # each raises mu a hundredfold
 
@@ -51,6 +52,8 @@ class Descent(Method):
     def step(self, state: State) -> Move:
         control, failures = self.control, 0
         control.begin()
+        if not self.curvature and state.journal.iterations in EQUALISE_AT:
+            state.equalise()
         if state.recent is None:
             state.recent = np.abs(state.y)
         self.prepare(state)

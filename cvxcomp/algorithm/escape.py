@@ -25,6 +25,7 @@ INVERSE_ITERATIONS = 12
 LENGTHS = 0.25 ** np.arange(8)  # of a unit, tried along each direction
 CLEAR_GAIN = 100.0  # times the rounding error
 NUDGE = 1e-7  # of a variable's size: beyond a tie, and too little to change a smooth slope
+GRADUAL = 1e-4  # of tol: linear convergence passes the test by less than this
 KINK_PROBES = 3  # random directions, each taken both ways
 
 
@@ -102,7 +103,8 @@ def _downward_curves(state: State) -> Iterator[Array]:
             yield from (d, -d)
     # Steps that shrink only linearly may be closing in on an inflection, as for x**3.
     lengths = [row.step_size for row in state.journal.rows[-6:] if row.accepted]
-    if state.heading is not None and len(lengths) > 2 and 0 < lengths[-3] / 25 < lengths[-1]:
+    gradual = state.certificate.stationarity > GRADUAL * state.settings.tol
+    if gradual and state.heading is not None and len(lengths) > 2 and 0 < lengths[-3] / 25 < lengths[-1]:
         yield state.heading
     # Where a variable has neither slope nor curvature, as in x y z at zero, only a trial can tell.
     idle = (point.x == 0) & (not model.affine)

@@ -18,6 +18,7 @@ from cvxcomp.model.manifold import Manifold, readings_of
 from cvxcomp.model.point import Point
 from cvxcomp.model.scaling import Scale
 from cvxcomp.outer.piecewise import Piecewise
+from cvxcomp.subproblem.choice import PROX
 from cvxcomp.subproblem.problem import Frame, Step, Subproblem
 from cvxcomp.subproblem.solver import Solver
 
@@ -200,6 +201,13 @@ class State:
                 self.set_penalty(max(self.nu, 2 * self.multiplier_level(self.y)))
         self.journal.iterations += 1
         self.record(move, origin, mapping)
+
+    def equalise(self) -> None:
+        """Rescale the variables by the diagonal of the Hessian, where that is at hand."""
+        at_hand = self.model.tape.exact_hessian and not self.point.matrix_free and self.solver.backend != PROX
+        if self.scale.enabled and at_hand:
+            self.scale.equalise(self.point.hessian(self.y).matrix.diagonal())
+            self.forget("frame", "certificate")
 
     def multiplier_level(self, y: Array) -> float:
         """The least penalty that the multipliers of the nonlinear constraints allow."""

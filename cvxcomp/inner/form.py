@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from cvxcomp.arrays import NO_INDEX, NO_VALUES, Array, Shape, accumulate, dense, ranges, require_memory
+from cvxcomp.arrays import NO_INDEX, NO_VALUES, Array, Shape, accumulate, dense, distinct, ranges, require_memory
 
 MERGE_ABOVE = 64  # merging repeated entries costs a sort, which tiny forms do not repay
 
@@ -178,7 +178,7 @@ class Form:
         for _, cols in self.blocks:
             require_memory(matrix.shape[0] * cols.size, "A dense Jacobian")
         blocks = [(matrix @ block, cols) for block, cols in self.blocks]
-        cols, where = np.unique(self.cols, return_inverse=True)
+        cols, where = distinct(self.cols)
         plain = cols.size == self.cols.size == self.size and (where == self.rows).all()
         if plain and (self.vals == 1).all():
             blocks.append((matrix, cols))

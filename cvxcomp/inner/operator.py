@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from cvxcomp.arrays import NO_INDEX, NO_VALUES, Array, Matrix, dense, largest
+from cvxcomp.arrays import NO_INDEX, NO_VALUES, Array, Matrix, dense, distinct, largest
 from cvxcomp.inner.form import Form
 
 DENSE_UP_TO = 6000  # entries; below this a dense product beats the overhead of a sparse one
@@ -53,7 +53,7 @@ class Operator:
             for form, start in zip(forms, starts, strict=False)
             for matrix, cols in form.blocks
         ]
-        self.used, where = np.unique(self.cols, return_inverse=True)
+        self.used, where = distinct(self.cols)
         shape = self.size, self.used.size
         if shape[0] * shape[1] <= max(DENSE_UP_TO, 3 * self.vals.size):
             entries = np.bincount(self.rows * shape[1] + where, self.vals, shape[0] * shape[1])

@@ -33,7 +33,7 @@ def split_objective(graph: Graph, source: Any, objective: Form) -> list[Term]:
             if op.kind is None:  # a Parameter times something: the Parameter joins the weight
                 pending.append((op.args[1], graph.multiply(share, op.args[0].reshaped(share.shape))))
                 continue
-            term, left = _claim(graph, op, share, np.unique(entries))
+            term, left = _claim(graph, op, share, np.flatnonzero(np.bincount(entries)))
             terms += [term] if term else []
             if left.size:
                 smooth.append(graph.multiply(op.output.take(left), share.take(left)).sum())

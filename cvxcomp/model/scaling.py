@@ -21,6 +21,7 @@ SHRINK = 100.0  # a unit this far above both the variable and its reach is renew
 LEAST_ROW, LEAST_OBJECTIVE = 1e-8, 1e-30
 LONG_AXIS = 30  # entries; a shorter vector often mixes unlike quantities
 UPPER_SHARE, LEVEL = 0.9, 0.3  # along a long axis, no unit is below LEVEL times this quantile
+MOST_EQUALISED = 10.0  # in one go
 FLOOR = 1e-2  # of a unit: the size at which a variable counts as zero
 LIFTED_METRIC = 1e-6  # a lifted variable belongs to h, so the proximal term all but ignores it
 
@@ -62,13 +63,22 @@ class Scale:
         """Renew the sizes if the iterates have left them behind."""
         size, force = np.abs(point.x), self._force if self.model.affine else self.force(point)
         drifted = force > 0 and not 1 / OBJECTIVE_DRIFT < force / self._force < OBJECTIVE_DRIFT
-        if not drifted and (size <= DRIFT * self.unit).all():
+        if not drifted and (size <= DRIFT * self._extent).all():
             return False
         reach = np.maximum(self._reach(point, np.maximum(self._row_sizes(point), self._least_sizes)), size)
         unit = np.where(self.unit > SHRINK * reach, np.maximum(SHRINK * reach, self.unit / SHRINK), self.unit)
         self.unit = self._coupled(self._levelled(np.maximum(unit, size)))
         self._measure(point)
         return True
+
+    def equalise(self, curvatures: Array) -> None:
+        """Shrink the units of the stiffest variables, which otherwise set mu for all of them."""
+        stiffness = np.abs(curvatures) * self.unit**2
+        curved = stiffness[stiffness > 0]
+        if curved.size and np.isfinite(curved).all():
+            shrink = np.clip(np.sqrt(curved.min() / (stiffness + TINY)), 1 / MOST_EQUALISED, 1.0)
+            self.unit = self._coupled(self.unit * shrink)
+            self.metric = self.multiplicity * self.objective / self.unit**2
 
     def force(self, point: Point) -> float:
         """The most that the objective changes, to second order, when one variable moves by its unit."""
@@ -83,7 +93,7 @@ class Scale:
         return point.push_sizes(self.unit)
 
     def _measure(self, point: Point) -> None:
-        model = self.model
+        model, self._extent = self.model, self.unit
         self._force = self.force(point) or TINY
         slopes = np.where(model.objective, model.h.steepness(point.c), 0.0)
         force = max(self._force, largest(self.unit * point.curvature_sizes(slopes, self.unit)))

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -41,13 +42,13 @@ class Folded(Outer):
         return replace(self, weight=self.weight * weight, unit=self.unit * unit)
 
     def steepness(self, z: Array) -> Array:
-        return np.asarray(self.weight * self.unit * self._profile(np.zeros(self.size))[1])
+        return np.asarray(self.weight * self._kink)
 
     def restricted(self, entries: Array) -> Folded:
         return Folded(self.penalty, [p[entries] for p in self.parameters], self.weight[entries], self.unit[entries])
 
     def prox(self, v: Array, gamma: float) -> Array:
-        t, step = np.abs(v * self.unit), gamma * self.weight * self.unit**2
+        t, step = np.abs(v * self.unit), gamma * self.weight * self.unit * self.unit
         candidates = self.penalty.minimisers(t, step, *self.parameters)
         best = candidates[0]
         if len(candidates) > 1:
@@ -56,14 +57,9 @@ class Folded(Outer):
         return np.asarray(np.sign(v) * best / self.unit)
 
     def convexified(self, z: Array) -> Piecewise:
-        kink, slope = (self.unit * self._profile(at)[1] for at in (np.zeros(self.size), z))
-        shape = np.array(
-            [
-                np.where(z < 0, -slope, slope - 2 * kink),
-                np.where(z < 0, 2 * kink - slope, slope),
-                np.zeros(z.size),
-            ]
-        )
+        slope, negative, shape = self.unit * self._profile(z)[1], z < 0, np.zeros((3, self.size))
+        shape[1] = np.where(negative, 2 * self._kink - slope, slope)
+        shape[0] = np.where(negative, -slope, slope - 2 * self._kink)
         return Piecewise(shape, self.weight)
 
     def concavity(self, z: Array) -> Array:
@@ -71,6 +67,11 @@ class Folded(Outer):
 
     def tight(self, z: Array, slack: Array) -> Array:
         return np.asarray(np.abs(z) <= slack)
+
+    @cached_property
+    def _kink(self) -> Array:
+        """The slope at zero, which is the weight of the l1 norm."""
+        return np.asarray(self.unit * self._profile(np.zeros(self.size))[1])
 
     def _profile(self, z: Array) -> tuple[Array, Array, Array]:
         return self.penalty.profile(np.abs(z * self.unit), *self.parameters)

@@ -31,9 +31,9 @@ class Piecewise(Outer):
 
     def __init__(self, shape: Array, weight: Array) -> None:
         self.shape, self.weight, self.size = shape, weight, weight.size
-        idle = weight == 0
-        self.lo, self.hi = np.where((shape[:2] == 0) | idle, 0.0, shape[:2] * weight)
-        self.q = shape[2] / np.where(idle, np.inf, weight)
+        self.lo, self.hi = bounds = shape[:2] * weight
+        bounds[np.isnan(bounds)] = 0.0  # zero times infinity
+        self.q = shape[2] / np.where(weight == 0, np.inf, weight)
 
     @staticmethod
     def of(size: int, lo: Array | float, hi: Array | float, q: float = 0.0) -> Piecewise:
