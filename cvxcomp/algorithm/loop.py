@@ -63,7 +63,8 @@ def run(state: State, method: Method, warm: bool = False) -> Verdict:
     """Iterate until the status is known. A limit of the user's raises `LimitReached`."""
     if not state.restoring and (verdict := _enter(state, warm)):
         return verdict
-    progress, first, suspect, restorations = Progress(), state.point, SUSPECT_PENALTY, 0
+    progress, suspect, restorations = Progress(), SUSPECT_PENALTY, 0
+    first, first_objective = state.point.x, state.point.objective
     while True:
         if state.restoring and _restored(state):
             return Verdict("optimal", "")
@@ -82,7 +83,7 @@ def run(state: State, method: Method, warm: bool = False) -> Verdict:
             state.advance(move)
             method.restart()
             continue
-        if verdict := unbounded(state, first):
+        if verdict := unbounded(state, first_objective):
             return verdict
         state.journal.check_limits()
         try:
@@ -142,13 +143,13 @@ def _enter(state: State, warm: bool) -> Verdict | None:
     return verdict
 
 
-def _find_feasible_point(state: State, first: Point | None) -> Verdict | None:
+def _find_feasible_point(state: State, first: Array | None) -> Verdict | None:
     """Minimise the violation from here, and failing that from the start: the objective may have led astray."""
     verdict = _minimise_violation(state, state.model.penalised)
     if verdict is None or first is None:
         return verdict
     least = state.point
-    state.start_at(first)
+    state.start_at(state.model.at(first))
     second = _minimise_violation(state, state.model.penalised)
     if second is None or largest(state.point.violations) < 0.99 * largest(least.violations):
         return second

@@ -7,6 +7,7 @@ Others get a run of spectral prox steps. If that is slow, the general method tak
 from __future__ import annotations
 
 from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
 from scipy.linalg import lapack
@@ -115,12 +116,12 @@ class Proximal(Method):
         for _ in range(4):
             trial = x.copy()
             damped = H + np.diag((self.damping + 1e-15) * metric)
-            trial[entries] = _minimise_quadratic(
+            trial[entries], definite = _minimise_quadratic(
                 damped, gradient[entries], x[entries], r.restricted(entries, metric), accuracy
             )
             if move := self._move(state, r, trial, "working set"):
                 self.damping /= 10
-                return move
+                return replace(move, curvature_seen=definite and not self.smooth.tape.levels)
             self.damping = max(10 * self.damping, 1e-2)
         return None
 
@@ -140,8 +141,13 @@ def _small(state: State) -> bool:
     return state.model.n <= 5000 or not (state.model.h.curved or state.model.tape.has_dense_data)
 
 
-def _minimise_quadratic(H: Array, gradient: Array, centre: Array, r: Regulariser, accuracy: float) -> Array:
-    """A quadratic plus the regulariser: spectral steps find the support, and Newton's method finishes."""
+def _minimise_quadratic(
+    H: Array, gradient: Array, centre: Array, r: Regulariser, accuracy: float
+) -> tuple[Array, bool]:
+    """A quadratic plus the regulariser: spectral steps find the support, and Newton's method finishes.
+
+    Also returns whether the curvature on the final support was seen to be positive.
+    """
 
     def quadratic(x: Array) -> tuple[float, Array]:
         change = H @ (x - centre)
@@ -166,7 +172,7 @@ def _minimise_quadratic(H: Array, gradient: Array, centre: Array, r: Regulariser
         mapping = r.prox(x - slope / r.metric, 1.0) - x
         if largest(mapping) <= accuracy * largest(x - centre) + 4 * EPS * largest(x):
             break
-    return x
+    return x, not failed and np.array_equal(free, np.flatnonzero(~r.pinned(x)))
 
 
 def _derivatives(r: Regulariser, x: Array) -> tuple[Array, Array]:

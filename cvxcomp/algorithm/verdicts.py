@@ -9,7 +9,6 @@ import numpy as np
 from cvxcomp.algorithm import feasibility
 from cvxcomp.algorithm.state import State
 from cvxcomp.arrays import largest
-from cvxcomp.model.point import Point
 from cvxcomp.naming import quote
 
 CLOSE = 1e3  # times tol
@@ -58,13 +57,13 @@ def infeasible(state: State) -> Verdict:
     )
 
 
-def unbounded(state: State, first: Point) -> Verdict | None:
+def unbounded(state: State, first_objective: float) -> Verdict | None:
     """The verdict on iterates that diverge, if they do."""
     point, scale = state.point, state.scale
     growth = largest(point.x / scale.first_unit)
     if growth < DIVERGED or state.restoring:
         return None
-    fall = first.objective - point.objective
+    fall = first_objective - point.objective
     rate = -float(point.pull(state.y * state.model.objective) @ point.x)  # the fall for each e-fold of x
     if not state.feasible and feasibility.restore(state, point, state.scale.length(point.x) / 2) is None:
         if state.steered and growth < DIVERGED**2:

@@ -20,6 +20,7 @@ class DenseChain:
         self.computed = sum(level.size for level in levels)
         rows = self.computed + sum(operator.size for operator in operators)
         require_memory(float(rows) * self.n, "The dense Jacobian")
+        self._all = np.arange(self.computed)
         self.direct = [operator.columns(columns) for operator in operators]
         self.indirect = [operator.parts_from(first) for operator in operators]
 
@@ -61,5 +62,5 @@ class DenseChain:
     def _apply(self, k: int, computed: Array) -> Array:
         G = self.direct[k].copy() if self.indirect[k] else self.direct[k]
         for rows, matrix, cols in self.indirect[k]:
-            G[rows] += matrix @ computed[cols]
+            G[rows] += matrix @ (computed if np.array_equal(cols, self._all) else computed[cols])
         return G

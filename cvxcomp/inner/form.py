@@ -105,7 +105,11 @@ class Form:
         if not self.cols.size:
             return self
         width = int(self.cols.max(initial=0)) + 1
-        keys, where = np.unique(self.rows * width + self.cols, return_inverse=True)
+        keys = self.rows * width + self.cols
+        if self.size * width <= 4 * keys.size:  # dense enough to count in place of sorting
+            keys, where = np.arange(self.size * width), keys
+        else:
+            keys, where = distinct(keys)
         vals = accumulate(where, self.vals, keys.size)
         return Form(self.shape, self.offset, keys // width, keys % width, vals, self.degree, self.blocks).pruned()
 

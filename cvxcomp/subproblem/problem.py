@@ -127,7 +127,8 @@ class Subproblem:
             identity, box = identity_like(J), self.box / frame.unit
             walls = piecewise.hinge(2 * box.size).rescaled(np.full(2 * box.size, np.inf), np.ones(2 * box.size))
             h, c, J = Sum([*h.parts, walls]), np.concatenate([c, -box, -box]), stack([J, identity, -identity])
-        return Standard(h, c, J, self._scaled_B.scaled(relative, 1 / factor), damping / factor, self, frame, factor)
+        source = replace(self)  # without the cached copy, so that no cycle keeps large matrices alive
+        return Standard(h, c, J, self._scaled_B.scaled(relative, 1 / factor), damping / factor, source, frame, factor)
 
     def _force(self, frame: Frame) -> float:
         objective = frame.model.objective
