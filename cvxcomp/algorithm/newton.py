@@ -19,6 +19,7 @@ from cvxcomp.subproblem.choice import INTERIOR
 from cvxcomp.subproblem.problem import Step, Subproblem
 
 POLISH_PATIENCE = 8  # iterations after a convex solve; beyond them the slopes are likely singular
+STILL = 1e-4  # of a unit: after a step this short, the last Hessian serves for the polish
 DIVERGING = 1e4  # times the first unit
 NEWTON = "newton"
 HALVINGS = 3  # of a rejected step, before the subproblem is solved again with a larger mu
@@ -37,6 +38,7 @@ class Newton(Descent):
         super().__init__("sqp", control, curvature, corrects=True)
         self.shortcut: Callable[[State], Move | None] | None = None
         self.deadline = np.inf  # after the shortcut: the iteration by which Newton steps should have finished
+        self.W = None
         self.warm = False  # whether the multipliers point to a manifold
 
     def resume(self) -> None:
@@ -80,7 +82,11 @@ class Newton(Descent):
         return trial, self.name
 
     def polish(self, state: State) -> Move | None:
-        self.prepare(state)
+        last = state.last
+        if not (
+            self.W and last and last.curvature_seen and last.step and largest(last.step.d / state.scale.unit) <= STILL
+        ):
+            self.prepare(state)
         problem = state.subproblem(self.control.mu_min, self.W)
         step = state.solver.newton(problem, state.y, rounds=3)
         if step is None:

@@ -13,7 +13,7 @@ import scipy.sparse as sp
 from cvxcomp.arrays import NO_INDEX, NO_VALUES, Array, Matrix, dense, distinct, largest
 from cvxcomp.inner.form import Form
 
-DENSE_UP_TO = 6000  # entries; below this a dense product beats the overhead of a sparse one
+DENSE_UP_TO = 50_000  # entries; below this a dense product beats the overhead of a sparse one
 FEW_NONZEROS = 8  # a vector this many times shorter than its length is worth gathering columns for
 
 
