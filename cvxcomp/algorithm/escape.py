@@ -18,10 +18,10 @@ from cvxcomp.subproblem.active_set import fits
 from cvxcomp.subproblem.choice import PROX
 from cvxcomp.subproblem.conic import EmptySubproblem
 from cvxcomp.subproblem.kkt import system
-from cvxcomp.subproblem.problem import Frame, Standard
+from cvxcomp.subproblem.problem import Frame, Standard, Step
 
 CLEARLY_NEGATIVE = 1e-7  # curvature, for data of size one
-INVERSE_ITERATIONS = 12
+INVERSE_ITERATIONS = (12, 12, 1)  # the last stays near random, which serves multipliers that are not unique
 LENGTHS = 0.25 ** np.arange(8)  # of a unit, tried along each direction
 CLEAR_GAIN = 100.0  # times the rounding error
 NUDGE = 1e-7  # of a variable's size: beyond a tie, and too little to change a smooth slope
@@ -37,27 +37,46 @@ def escape(state: State, saddles: bool) -> Move | None:
 
 
 def _search(state: State, directions: Iterator[Array], kind: str) -> Move | None:
-    prices = state.prices(state.y)
-    gain, counted = (
-        CLEAR_GAIN * state.noise(prices),
-        np.isfinite(state.weights) if state.restoring else state.model.objective,
-    )
+    model, prices = state.model, state.prices(state.y)
+    gain = CLEAR_GAIN * state.noise(prices)
+    counted = np.isfinite(state.weights) if state.restoring else model.objective
     level = float((prices * counted) @ state.point.values) - gain
+    whole = model.smooth if model.h.convex else counted  # the rows that y alone does not describe
 
     def lagrangian(point: Point) -> float:
-        """What the merit will be, to first order, once the point is back on the constraints."""
-        return float((prices * counted) @ point.values + (state.y * ~counted) @ point.c) if point.finite else np.inf
+        """What the merit will be, to first order, once the point is back on the manifold."""
+        return float(np.where(whole, prices * point.values, state.y * point.c).sum()) if point.finite else np.inf
 
     for d in directions:
         if not d.any():
             continue
         d = d / largest(d / state.scale.unit)
         for length in LENGTHS:
-            trial = state.model.at(state.point.x + length * d)
-            point = _onto_constraints(state, trial) if lagrangian(trial) < lagrangian(state.point) - gain else None
-            if point and usable(point, state.y) and state.merit(point, prices) < level:
-                return Move(point, state.y, kind)
+            trial = model.at(state.point.x + length * d)
+            if not lagrangian(trial) < lagrangian(state.point) - gain:
+                continue
+            for start in _landings(state, trial, length):
+                point = _onto_constraints(state, start)
+                if point and usable(point, state.y) and state.merit(point, prices) < level:
+                    return Move(point, state.y, kind)
     return None
+
+
+def _landings(state: State, trial: Point, length: float) -> Iterator[Point]:
+    """The trial, and a short step on from it that cashes in the slack gained by curving off the manifold."""
+    yield trial
+    # That slack is of order length^2. The step must be longer, and its own error of a higher order.
+    if trial.trace.differentiable and (step := _step_from(state, trial, state.scale.typical_mu / length**1.5)):
+        yield state.model.at(trial.x + step.d)
+
+
+def _step_from(state: State, point: Point, mu: float) -> Step | None:
+    """The prox-linear step from a point that is not the iterate."""
+    problem = replace(state.subproblem(mu), frame=Frame(state.model, point, state.scale.unit), c=point.c)
+    try:
+        return state.solver.solve(problem, state.y)
+    except EmptySubproblem:
+        return None
 
 
 def _onto_constraints(state: State, point: Point) -> Point | None:
@@ -89,8 +108,7 @@ def _across_kinks(state: State) -> Iterator[Array]:
             if largest((near.pull(state.y) - point.pull(state.y)) * size) > 1e3 * NUDGE * largest(
                 point.pull_sizes(state.y) * size + point.curvature_sizes(state.y, size) * size
             ):
-                problem = replace(state.subproblem(1.0), frame=Frame(model, near, state.scale.unit), c=near.c)
-                step = state.solver.solve(problem, state.y)
+                step = _step_from(state, near, state.scale.typical_mu)
                 if step and largest(step.d / size) > 10 * NUDGE:
                     yield step.d
 
@@ -101,6 +119,9 @@ def _downward_curves(state: State) -> Iterator[Array]:
     if not _shown_convex(state):
         for d in (_supported_curve if state.solver.backend == PROX else _curve)(state, y):
             yield from (d, -d)
+            inward = 1.0 * (point.x <= model.bounds.lower) - (point.x >= model.bounds.upper)
+            if (d * inward > 0).any() and (d * inward < 0).any():  # each sign would lose a part to the bounds
+                yield np.where(inward == 0, d, inward * np.abs(d))
     # Steps that shrink only linearly may be closing in on an inflection, as for x**3.
     lengths = [row.step_size for row in state.journal.rows[-6:] if row.accepted]
     gradual = state.certificate.stationarity > GRADUAL * state.settings.tol
@@ -120,7 +141,7 @@ def _shown_convex(state: State) -> bool:
     last, model, scale = state.last, state.model, state.scale
     if last is None or not last.curvature_seen or not last.mu <= CLEARLY_NEGATIVE * scale.typical_mu / 100:
         return False
-    inequalities = (state.certificate.pattern == 0) & ~model.objective & model.h.padded(model.h.scalar.shape[0] == 0)
+    inequalities = (state.certificate.pattern == 0) & ~model.objective & model.h.one_sided
     firm = (np.abs(state.y) * scale.rows)[inequalities] > CLEARLY_NEGATIVE * scale.objective
     return bool(firm.all())
 
@@ -129,7 +150,7 @@ def _curve(state: State, y: Array) -> Iterator[Array]:
     problem = state.subproblem(0.0, state.point.hessian(y, state.weights[0])).standard
     if not np.isfinite(problem.B.norm()) or not fits(problem):
         return
-    scaled, inequality = problem.multipliers(y), problem.h.padded(1.0 * (problem.h.scalar.shape[0] == 0))
+    scaled, inequality = problem.multipliers(y), problem.h.one_sided
     scaled[~state.model.objective & (np.abs(scaled) < CLEARLY_NEGATIVE)] = 0.0
     # A tight constraint without a multiplier may be left or followed, so look both without and with those.
     loose, held = (problem.h.identify(problem.c + side * CLEARLY_NEGATIVE * inequality, scaled) for side in (-1, 1))
@@ -145,12 +166,12 @@ def _lowest_curvature(state: State, problem: Standard, face: Face) -> Iterator[A
     n, shift = state.model.n, CLEARLY_NEGATIVE
     while not kkt.factor(np.full(n, shift), face.compliance):
         shift *= 3
-        if shift > 3 * n:
+        if shift > 3 * n * max(1.0, problem.B.norm()):
             return
     if shift > CLEARLY_NEGATIVE:
-        for _ in range(2):
+        for iterations in INVERSE_ITERATIONS:
             d = state.rng.normal(size=n)
-            for _ in range(INVERSE_ITERATIONS):
+            for _ in range(iterations):
                 d = kkt.solve(d / np.linalg.norm(d), np.zeros(face.compliance.size), 1)[0]
             yield d * problem.frame.unit
 

@@ -38,6 +38,11 @@ class Sum(Outer):
             values if values.size == self.size else np.append(values, np.zeros(self.size - values.size, values.dtype))
         )
 
+    @property
+    def one_sided(self) -> Array:
+        """The scalar entries that cost nothing below zero: hinges and inequalities."""
+        return self.padded(self.scalar.shape[0] == 0)
+
     def smooth_slope(self, z: Array) -> Array:
         """The derivative on the entries where h has no kink, and zero elsewhere."""
         return self.padded(self.scalar.slope(z[self.slices[0]]) * self.scalar.smooth)
