@@ -15,6 +15,7 @@ Shape: TypeAlias = tuple[int, ...]
 
 EPS = float(np.finfo(float).eps)
 TINY = 1e-300  # keeps 0 / 0 at zero
+UNDERFLOW = 1e-280  # below this, TINY spoils a ratio
 NO_INDEX: Array = np.zeros(0, np.intp)
 NO_VALUES: Array = np.zeros(0)
 

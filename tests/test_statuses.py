@@ -179,6 +179,7 @@ def test_the_curvature_at_a_singularity_excuses_no_gradient(build, value):
     [
         lambda x: [cp.norm(x) >= 2, cp.norm(x) <= 1],
         lambda x: [cp.exp(x[0]) == -1],
+        lambda x: [cc.tanh(x[1]) >= 2],
         lambda x: [cp.outer(x, x) << -np.eye(2)],
     ],
 )
@@ -190,3 +191,59 @@ def test_a_violation_that_will_not_fall_is_infeasible(constraints):
 def test_unbounded_along_a_curve():
     x = cp.Variable(2)
     assert cc.solve(cp.Problem(cp.Maximize(x[0]), [x[1] == x[0] ** 2])).status == "unbounded"
+
+
+@pytest.mark.parametrize("algorithm", ["auto", "prox-linear"])
+@pytest.mark.parametrize(
+    ("objective", "start"),
+    [
+        (lambda x: -cp.exp(-(x**2)), 40.0),
+        (lambda x: cp.exp(-(x**2)), 26.0),
+        (lambda x: (cc.erf(x) - 0.3) ** 2, 10.0),
+        (lambda x: cp.abs(cc.tanh(40 * x) - 0.3), 20.0),
+    ],
+)
+def test_a_slope_lost_in_a_tail_is_a_plateau(algorithm, objective, start):
+    result = cc.solve(cp.Problem(cp.Minimize(objective(cp.Variable(value=start)))), algorithm=algorithm)
+    assert result.status == "user_limit" and "plateau" in result.reason
+
+
+@pytest.mark.parametrize("algorithm", ["auto", "prox-linear"])
+@pytest.mark.parametrize("start", [10.0, 40.0])
+def test_a_converged_variable_does_not_vouch_for_one_on_a_plateau(algorithm, start):
+    x = cp.Variable(2, value=[start, 3.0])
+    with pytest.warns(cc.AccuracyWarning):
+        result = cc.solve(
+            cp.Problem(cp.Minimize((cc.erf(x[0]) - 0.3) ** 2 + (x[1] ** 2 - 2) ** 2)), algorithm=algorithm
+        )
+    assert result.status == "optimal_inaccurate" and "flat" in result.reason
+
+
+def test_a_step_does_not_leap_onto_a_plateau():
+    x = cp.Variable(value=10.0)
+    assert solved(-1 - cp.exp(-(x**2))).value == pytest.approx(-2)
+    x.value = 3.0
+    solved((cc.sigmoid(30 * x) - 0.3) ** 2)
+    assert x.value == pytest.approx(np.log(3 / 7) / 30)
+
+
+def test_a_start_on_the_plateau_of_a_constraint_is_not_called_infeasible():
+    x = cp.Variable(value=0.0)
+    result = cc.solve(cp.Problem(cp.Minimize(x**2), [cp.exp(-((x - 50) ** 2)) >= 0.3]))
+    assert result.status == "user_limit" and "plateau" in result.reason
+
+
+def test_a_tail_in_a_slack_constraint_is_harmless():
+    x = cp.Variable(2, value=[3.0, 40.0])
+    assert solved((x[0] ** 2 - 2) ** 2, [cp.exp(-(x[1] ** 2)) <= 0.5]).value == pytest.approx(0)
+
+
+@pytest.mark.parametrize("epigraph", [True, False])
+@pytest.mark.parametrize("spread", [[0, 0], [1, 0], [1, 1]], ids=["point", "line", "diagonal"])
+@pytest.mark.parametrize(("count", "best"), [(2, 2.0), (3, 8 - 4 * np.sqrt(3))])
+def test_points_in_a_square_leave_a_symmetric_saddle(count, best, spread, epigraph):
+    X, r = cp.Variable((count, 2), value=0.5 + np.outer(np.linspace(-0.5, 0.5, count), spread)), cp.Variable()
+    first, second = np.triu_indices(count, 1)
+    squares, square = cp.sum(cp.square(X[first] - X[second]), axis=1), [X >= 0, X <= 1]
+    result = solved(-r, [squares >= r, *square]) if epigraph else solved(-cp.min(squares), square)
+    assert result.value == pytest.approx(-best)

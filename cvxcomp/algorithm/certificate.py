@@ -10,7 +10,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from cvxcomp.arrays import EPS, TINY, Array, largest
+from cvxcomp.arrays import EPS, TINY, UNDERFLOW, Array, largest
 from cvxcomp.model.composite import Composite
 from cvxcomp.model.point import Point, probe_directions
 from cvxcomp.model.scaling import Scale
@@ -24,6 +24,7 @@ LARGEST_MULTIPLIER = 1e2  # times the objective's force: larger ones must not hi
 FLAT_FROM = 1e-3  # of the largest force: above this residual, no variable is let off
 SECANT, SECANT_FROM = 1e-5, 1e-4  # of a variable's size; and the error or step from which one is worth taking
 PROBE = 0.05  # of a variable's size: within this, a degenerate minimum's slope changes sign
+UNMOVED = 1e-6  # of the rise over that distance: a variable whose part is less is still on its plateau
 
 
 @dataclass(frozen=True, eq=False)
@@ -143,7 +144,7 @@ class Yardstick:
         scale = own + curvature + bearable + ROUNDING / tol * borne
         if (held := self.active & ~self.counted).any():
             scale += point.pull_sizes(held * (WEAK * force) / self.rows)
-        errors = np.abs(residual) / (scale + TINY)
+        errors = np.where(point.stranded(y, size, UNDERFLOW), 1.0, np.abs(residual) / (scale + TINY))
 
         value = float(pulls[1:] @ np.abs(point.c[1:]) + (curvature * self.free) @ size)
         if distance is None:
@@ -155,11 +156,12 @@ class Yardstick:
         )
         rest = max(distance or 0.0, gap / (value + TINY))
         strict = max(rest, largest(errors))
-        if strict <= tol or largest(residual * size) > FLAT_FROM * force or rest > FLAT_FROM:
+        if strict <= tol or largest(residual * size) >= FLAT_FROM * force or rest > FLAT_FROM:
             return strict, strict
         forces = borne + point.pull_sizes(pulls)
         flat = max(rest, largest(np.minimum(errors, forces * size / (WEAK * force + TINY))))
-        bracketed = flat <= tol and _brackets(self.model, point, y, residual * (errors > tol), size, self.aim)
+        signs = np.where(errors > tol, np.copysign(1.0, residual), 0.0)
+        bracketed = flat <= tol and _brackets(self.model, point, y, signs, size, self.aim)
         return flat if bracketed else strict, flat
 
 
@@ -192,11 +194,13 @@ def _gap(model: Composite, point: Point, y: Array, weights: Array, step: Step | 
     return gap
 
 
-def _brackets(model: Composite, point: Point, y: Array, slope: Array, size: Array, weight: float) -> bool:
+def _brackets(model: Composite, point: Point, y: Array, signs: Array, size: Array, weight: float) -> bool:
     """Whether a slope changes sign a little way downhill: it does at a degenerate minimum, not on a plateau."""
-    d = -PROBE * size * np.sign(slope)
+    d = -PROBE * size * signs
     probe = model.tape.at(point.x + d)
     if not probe.differentiable:
         return False
     y = np.where(model.smooth, weight * model.h.smooth_slope(probe.value), y)
-    return bool((probe.pull(y) * d)[d != 0].sum() > 0)
+    rises = (probe.pull(y) * d)[d != 0]
+    unmoved = (rises <= 0) & (-rises < UNMOVED * rises.sum())  # one variable's rise must not speak for these
+    return bool(rises.sum() > 0 and not unmoved.any())

@@ -69,6 +69,8 @@ class Descent(Method):
             if proposal is None:
                 failures += 1
                 if failures == SOLVER_FAILURES:
+                    if state.on_plateau(state.y):
+                        raise Stalled
                     raise SolverError(
                         f"{' and '.join(state.solver.choice.backends)} could not solve the subproblem, even with a "
                         "larger mu and more careful settings. Try another solver, or leave solver out."

@@ -151,7 +151,10 @@ def _find_feasible_point(state: State, first: Array | None) -> Verdict | None:
     least = state.point
     state.start_at(state.model.at(first))
     second = _minimise_violation(state, state.model.penalised)
-    if second is None or largest(state.point.violations) < 0.99 * largest(least.violations):
+    if second is None:
+        return None
+    clearer = second.status == "infeasible" and verdict.status != "infeasible"
+    if largest(state.point.violations) < (1.01 if clearer else 0.99) * largest(least.violations):
         return second
     state.start_at(least)
     return verdict
@@ -165,6 +168,7 @@ def _minimise_violation(state: State, rows: Array) -> Verdict | None:
     inner.forget("weights")
     inner.jump(state.point, np.zeros(state.model.m))
     inner.best = state.point
+    began_flat = inner.on_plateau(1.0 * (rows & (state.point.violations > 0)))
     try:
         with state.solver.general(state.model):
             verdict = run(inner, presets.restoration(state.model, state.scale.typical_mu))
@@ -174,7 +178,8 @@ def _minimise_violation(state: State, rows: Array) -> Verdict | None:
     if _restored(inner, margin=1e3):
         return None
     state.jump(inner.point, inner.y)  # these multipliers show which kinks hold the violation up
-    return infeasible(inner) if verdict.status in ("optimal", "optimal_inaccurate") else verdict
+    levelled = verdict.stalled and not began_flat and inner.on_plateau(inner.y)
+    return infeasible(inner) if levelled or verdict.status in ("optimal", "optimal_inaccurate") else verdict
 
 
 def _restored(state: State, margin: float = 1.0) -> bool:

@@ -19,6 +19,7 @@ from cvxcomp.subproblem.choice import INTERIOR
 from cvxcomp.subproblem.problem import Step, Subproblem
 
 POLISH_PATIENCE = 8  # iterations after a convex solve; beyond them the slopes are likely singular
+SINGULAR_PATIENCE = 32  # the same where that solve failed on a model with poles or edges
 STILL = 1e-4  # of a unit: after a step this short, the last Hessian serves for the polish
 DIVERGING = 1e4  # times the first unit
 NEWTON = "newton"
@@ -41,6 +42,11 @@ class Newton(Descent):
         self.W = None
         self.warm = False  # whether the multipliers point to a manifold
 
+    @property
+    def curved(self) -> bool:
+        """Whether the Hessian at this iterate is other than zero."""
+        return self.W is not None and self.W.norm() > 0
+
     def resume(self) -> None:
         """Start as at the end of a run: on a known manifold, with hardly any damping."""
         self.warm, self.control.mu = True, max(self.control.mu_min, 1e-6 * self.control.mu)
@@ -52,7 +58,7 @@ class Newton(Descent):
                 self.control.mu, self.deadline = self.control.mu_min, state.journal.iterations + POLISH_PATIENCE
                 return move
             if state.model.tape.has_singularity:
-                self.deadline = state.journal.iterations + 4 * POLISH_PATIENCE
+                self.deadline = state.journal.iterations + SINGULAR_PATIENCE
         if state.journal.iterations > self.deadline and largest(state.scale.unit / state.scale.first_unit) < DIVERGING:
             raise Stalled
         return self._marked(super().step(state))
@@ -62,7 +68,7 @@ class Newton(Descent):
         if (guess or state.model.smooth.all()) and (trial := self._newton(state, state.y, None, steer)):
             self.warm = True
             return trial, NEWTON
-        if state.model.n >= SEARCH_FROM and state.solver.backend == INTERIOR and self.W and self.W.norm():
+        if state.model.n >= SEARCH_FROM and state.solver.backend == INTERIOR and self.curved:
             self.warm = True
             if trial := self._unconvexified(state, steer):
                 return trial, self.name
@@ -71,11 +77,8 @@ class Newton(Descent):
         if step is None:
             return None
         trial = self.tried(state, self.convex_problem(state), step)
-        if (
-            self.W
-            and (self.W.norm() or state.model.n < SEARCH_FROM)
-            and not (state.model.affine and state.model.h.convex)
-        ):
+        convex = state.model.affine and state.model.h.convex
+        if (self.curved or state.model.n < SEARCH_FROM) and not convex:
             better = self._newton(state, step.y, step.z, False)
             if better and better.actual >= trial.actual and self.control.accepts(better):
                 return better, NEWTON
@@ -83,9 +86,9 @@ class Newton(Descent):
 
     def polish(self, state: State) -> Move | None:
         last = state.last
-        if not (
-            self.W and last and last.curvature_seen and last.step and largest(last.step.d / state.scale.unit) <= STILL
-        ):
+        step = last.step if last and last.curvature_seen else None
+        still = step is not None and largest(step.d / state.scale.unit) <= STILL
+        if not (still and self.W):
             self.prepare(state)
         problem = state.subproblem(self.control.mu_min, self.W)
         step = state.solver.newton(problem, state.y, rounds=3)
@@ -116,7 +119,7 @@ class Newton(Descent):
         return None
 
     def _marked(self, move: Move) -> Move:
-        exact = isinstance(self.curvature, Exact) and self.W is not None and self.W.norm() > 0
+        exact = isinstance(self.curvature, Exact) and self.curved
         return replace(move, curvature_seen=exact and move.kind == NEWTON and move.step is not None)
 
     def _unconvexified(self, state: State, steer: bool) -> Trial | None:

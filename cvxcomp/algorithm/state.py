@@ -10,7 +10,7 @@ import numpy as np
 from cvxcomp.algorithm.certificate import Certificate, Yardstick, certify
 from cvxcomp.algorithm.history import Iterate, Journal
 from cvxcomp.algorithm.settings import Settings
-from cvxcomp.arrays import Array, largest
+from cvxcomp.arrays import EPS, UNDERFLOW, Array, largest
 from cvxcomp.inner.hessian import Hessian
 from cvxcomp.model.composite import Composite
 from cvxcomp.model.layout import Values
@@ -29,6 +29,7 @@ LEAST_PRICE = 0.1  # of the mean price, so that an inactive constraint is not le
 FADE = 3.0
 SHARP = 1e-6  # a prox this short, relative to its argument, gives a subgradient there
 CONIC_NOISE = 1e4  # an unpolished conic solution is off by this many rounding errors
+PLATEAU = 1e3 * EPS  # of the terms: a change below this is lost among their rounding errors
 FEASIBLE_SHARE = 0.5  # of tol
 
 
@@ -60,13 +61,8 @@ class State:
         journal: Journal,
         scale: Scale,
     ) -> None:
-        self.model, self.settings, self.solver, self.journal, self.scale = (
-            model,
-            settings,
-            solver,
-            journal,
-            scale,
-        )
+        self.model, self.settings, self.scale = model, settings, scale
+        self.solver, self.journal = solver, journal
         self.point = self.best = point
         self.convex = model.affine and model.h.convex
         self.restoring = False
@@ -121,6 +117,11 @@ class State:
     @property
     def manifold(self) -> Manifold:
         return Manifold(self._readings, self._patterns or [(0, self.certificate.pattern)])
+
+    def on_plateau(self, y: Array) -> bool:
+        """Whether some variable has lost its hold on y . c to rounding."""
+        floor = max(PLATEAU * float(np.abs(y) @ self.point.trace.magnitude), UNDERFLOW)
+        return bool(self.point.stranded(y, self.scale.size(self.point.x), floor).any())
 
     def prices(self, y: Array) -> Array:
         """The weights of the merit function, in which a hard constraint costs more than leaving it gains.

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from cvxcomp.algorithm.state import State
-from cvxcomp.arrays import Array, largest
+from cvxcomp.arrays import EPS, Array, largest
 from cvxcomp.inner.hessian import Hessian
 from cvxcomp.model.point import Point
 from cvxcomp.subproblem.problem import Step
@@ -45,7 +45,8 @@ def attempt(state: State, step: Step, W: Hessian | None = None, point: Point | N
     linear = (
         float(prices @ (origin.model_values - origin.h.values(step.z))) if step.predicted is None else step.predicted
     )
-    actual = merit - state.merit(point, prices) if usable(point, step.y, origin) else -np.inf
+    fine = usable(point, step.y, origin) and not _overshoots(state, point, step.y)
+    actual = merit - state.merit(point, prices) if fine else -np.inf
     blind = abs(linear) <= BLIND * noise and abs(actual) <= 10 * BLIND * noise
     if blind:
         # Slopes of the Lagrangian still show the decrease: by the trapezoidal rule, it falls short
@@ -77,6 +78,14 @@ def _too_bold(state: State, d: Array) -> bool:
     if not state.model.tape.has_black_box or state.certificate.violations[state.model.exact].any():
         return False
     return largest(d / np.maximum(np.abs(state.point.x), state.scale.unit)) > BOLD
+
+
+def _overshoots(state: State, point: Point, y: Array) -> bool:
+    """Whether a step lands a variable on a plateau, from which no later one could bring it back."""
+    if not state.model.tape.has_tails:
+        return False
+    size = state.scale.size(state.point.x)
+    return bool(point.stranded(y, size, EPS * state.point.pull_sizes(y) * size).any())
 
 
 def usable(point: Point, y: Array, origin: Point | None = None) -> bool:

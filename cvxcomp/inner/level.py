@@ -11,7 +11,7 @@ import numpy as np
 from cvxcomp.arrays import EPS, MAX_SPARSE_ENTRIES, Array, require_memory
 from cvxcomp.inner.graph import Op
 from cvxcomp.inner.operator import Operator
-from cvxcomp.inner.rules import Pattern, Rule, Unary
+from cvxcomp.inner.rules import SATURATING, Pattern, Rule, Unary
 from cvxcomp.naming import quote
 
 ROUNDING = 8 * EPS
@@ -113,6 +113,14 @@ class Level:
 
     def curvatures(self, a: Array, u: Array, w: Array) -> Array:
         return np.concatenate([b.rule.curvatures(a[b.inputs], u[b.outputs], w[b.outputs]) for b in self.batches])
+
+    def saturated(self, a: Array, u: Array) -> Array:
+        """The arguments that lie far out in the tail of their function."""
+        tails = np.zeros(a.size, bool)
+        for batch in self.batches:
+            if batch.rule in SATURATING:
+                tails[batch.inputs] = np.abs(batch.rule.slopes(a[batch.inputs], u[batch.outputs])) < EPS
+        return tails
 
     def forward(self, slopes: Array, tangent: Array) -> Array:
         """The change in the outputs for a change in the arguments."""

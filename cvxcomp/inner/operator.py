@@ -61,7 +61,7 @@ class Operator:
         else:
             self.matrix = sp.csr_array((self.vals, (self.rows, where)), shape)
         self.transposed = self.matrix.T
-        self._last_adjoints: dict[int, tuple[Any, Any, Any]] = {}
+        self._last_adjoints: dict[int, tuple[Array, Array | float]] = {}
         self.entries = self.vals.size + sum(matrix.size for _, matrix, _ in self.blocks)
 
     def apply(self, v: Array) -> Array:
@@ -79,15 +79,11 @@ class Operator:
     def add_adjoint(self, y: Array, out: Array) -> None:
         """out += A' y."""
         out[self.used] += self.transposed @ y
-        for rows, matrix, cols in self.blocks:
-            part, last = y[rows], self._last_adjoints.get(rows.start, (None, None, None))
-            if last[0] is not matrix or not np.array_equal(last[1], part):  # tests repeat a step's last product
-                last = self._last_adjoints[rows.start] = (
-                    matrix,
-                    part.copy(),
-                    matrix.T @ part if part.any() else 0.0,
-                )
-            out[cols] += last[2]
+        for k, (rows, matrix, cols) in enumerate(self.blocks):
+            part, last = y[rows], self._last_adjoints.get(k)
+            if last is None or not np.array_equal(last[0], part):  # a stopping test repeats a step's last product
+                last = self._last_adjoints[k] = part.copy(), matrix.T @ part if part.any() else 0.0
+            out[cols] += last[1]
 
     @cached_property
     def absolute(self) -> Operator:

@@ -224,6 +224,9 @@ SIGMOID = Unary(expit, lambda a, u: u * expit(-a), lambda a, u: u * expit(-a) * 
 ERF = Unary(special.erf, lambda a, u: _bell(a), lambda a, u: -2 * a * _bell(a), RISING, odd=True)
 NORMCDF = Unary(special.ndtr, lambda a, u: _density(a), lambda a, u: -a * _density(a), RISING, nonneg=True)
 
+# Their slopes never vanish, yet fade so fast that rounding makes a plateau of a tail.
+SATURATING = (EXP, LOGISTIC, XEXP, TANH, SIGMOID, ERF, NORMCDF)
+
 # At a kink these take the slope on the right, which is never zero.
 ABS = Unary(np.abs, lambda a, u: np.where(a < 0, -1.0, 1.0), None, EVEN, nonneg=True)
 HINGE = Unary(lambda a: np.maximum(a, 0.0), lambda a, u: (a >= 0) * 1.0, None, RISING, nonneg=True)

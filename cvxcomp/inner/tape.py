@@ -16,7 +16,7 @@ from cvxcomp.inner.graph import Graph, Op
 from cvxcomp.inner.hessian import Hessian
 from cvxcomp.inner.level import Batch, Level
 from cvxcomp.inner.operator import Operator
-from cvxcomp.inner.rules import Unary
+from cvxcomp.inner.rules import SATURATING, Unary
 from cvxcomp.inner.sparse_chain import SparseChain, TooDense
 
 # Below these sizes, SciPy's overhead on sparse matrices exceeds the cost of the zeros.
@@ -97,6 +97,10 @@ class Tape:
     @cached_property
     def has_steep_edge(self) -> bool:
         return any(isinstance(batch.rule, Unary) and batch.rule.steep for _, batch in self.batches())
+
+    @cached_property
+    def has_tails(self) -> bool:
+        return any(batch.rule in SATURATING for _, batch in self.batches())
 
     @cached_property
     def has_singularity(self) -> bool:
@@ -215,6 +219,17 @@ class Trace:
                 a = self.arguments[k][batch.inputs]
                 inward = 1.0 * (a == batch.rule.domain[0]) - (a == batch.rule.domain[1])
                 yield place, inward * (batch.rule.trend.value or 1)
+
+    def saturated(self, rows: Array) -> Array:
+        """The entries of x that move an argument which lies in a tail, and on which some of `rows` depend."""
+        tape, tails = self.tape, []
+        needed = np.zeros(tape.size)
+        tape.output.absolute.add_adjoint(1.0 * rows, needed)
+        for level, a, slopes in reversed(list(zip(tape.levels, self.arguments, self.slopes, strict=True))):
+            w = level.backward(np.ones(slopes.size), needed[level.place] > 0)
+            level.operator.absolute.add_adjoint(w, needed)
+            tails.append(w * level.saturated(a, self.v[level.place]))
+        return self.adjoints(np.zeros(rows.size), True, tails[::-1])[: tape.n] > 0
 
     def culprit(self) -> Op | None:
         """The first operation whose value, or else whose slope, is not finite."""

@@ -89,3 +89,12 @@ class Point:
         first, second = self.trace.hessian_products(y, probe_directions(sizes))
         estimate = np.maximum(np.abs(first), np.abs(second))
         return np.where(np.isfinite(estimate), estimate, 0.0)
+
+    def stranded(self, y: Array, sizes: Array, floor: Array | float) -> Array:
+        """The variables on a plateau: a tail has brought what they change in y . c down to `floor`."""
+        if not self.trace.tape.has_tails:
+            return np.zeros(sizes.size, bool)
+        faint = self.pull_sizes(y) * sizes < floor
+        if faint.any():
+            faint &= (self.curvature_sizes(y, sizes) * sizes < floor) & self.trace.saturated(y != 0)
+        return np.asarray(faint)

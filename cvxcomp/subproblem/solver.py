@@ -76,7 +76,7 @@ class Solver:
                 answer = self._call(backend, standard, standard.multipliers(y), careful, exact)
                 step = self._finish(standard, *answer, backend in OWN and not exact) if answer else None
                 if step:
-                    if backend != PMM == self.choice.backends[0]:  # a struggle is slow, and likely to recur
+                    if self.choice.backends[0] == PMM and backend != PMM:  # a struggle is slow, and likely to recur
                         self.choice = replace(self.choice, backends=self.choice.backends[1:])
                     self.backend = backend
                     return step
