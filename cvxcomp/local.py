@@ -56,13 +56,10 @@ def prepare(
     """The state and the method at the start, and whether they continue an earlier solve."""
     model, memory, rng = prepared.model, prepared.memory, np.random.default_rng(options.seed)
     x = seeded_start(model, given, rng)
-    model.tape.keep_sides(
-        None if np.isnan(given).any() else np.clip(model.padded(x), model.bounds.lower, model.bounds.upper)
-    )
-    if any(
-        isinstance(part, Generic) and not part.homogeneous for part in model.h.parts
-    ):  # only the tape knows the domains
-        x = defined_start(splits.get(Choices()).model, x, rng).x
+    clipped = np.clip(model.padded(x), model.bounds.lower, model.bounds.upper)
+    model.tape.keep_sides(None if np.isnan(given).any() else clipped)
+    if any(isinstance(part, Generic) and not part.homogeneous for part in model.h.parts):
+        x = defined_start(splits.get(Choices()).model, x, rng).x  # only the tape knows the domains
     point = defined_start(model, x, rng)
     require_symmetry(model, point.x)
     scaled = options.scale and options.algorithm != "accelerated"  # its constants are Euclidean

@@ -19,14 +19,15 @@ from cvxcomp.algorithm.trial import BLIND, usable
 from cvxcomp.arrays import EPS, Array, largest
 from cvxcomp.inner.tape import Tape
 from cvxcomp.model.composite import Composite
+from cvxcomp.model.point import Point
 from cvxcomp.subproblem.choice import general_choice
 from cvxcomp.subproblem.prox import Regulariser, multipliers, regulariser
 
 FIRST_WORKING_SET, LARGEST_WORKING_SET = 40, 1500
-SPECTRAL_STEPS = 40  # between two tests of the whole model
+SPECTRAL_STEPS, WORKING_SETS = 40, 4  # between two tests of the whole model
 INNER_ROUNDS, INNER_STEPS = 30, 8
 NEWTON_ACCURACY = 1e-11  # what a Newton step on the support leaves, as it solves the normal equations
-ROUGH, FINE = 3e-2, 1e-9
+ROUGH, FINE = 3e-2, 1e-9  # while entries wait outside the working set, detail is wasted
 SLOW_ITERATIONS = 12  # without a tenfold gain in stationarity
 
 
@@ -78,11 +79,11 @@ class Proximal(Method):
         model, x = state.model, state.point.x
         r = regulariser(model, state.point.c, state.scale.metric)
         state.solver.count += not (state.convex and state.journal.iterations)
-        move = self._working_set_step(state, r) if all(piece.separable for piece in r.pieces) else None
+        move = self._working_set_steps(state, r)
         if move is None:
             reduction = max(state.settings.tol / max(error, EPS) / 10, 1e-6)
             x, self.mu = spectral_descent(self.smooth, r, x, self.mu, SPECTRAL_STEPS, min(reduction, 0.1))
-            move = self._move(state, r, x, "spectral")
+            move = self._move(state, r, state.point, x, "spectral")
         if move is None:
             raise Stalled
         return move
@@ -92,20 +93,31 @@ class Proximal(Method):
             return self.successor.polish(state)
         if state.certificate.error <= NEWTON_ACCURACY:
             return None
-        r = regulariser(state.model, state.point.c, state.scale.metric)
-        return self._working_set_step(state, r) if all(piece.separable for piece in r.pieces) else None
+        return self._working_set_steps(state, regulariser(state.model, state.point.c, state.scale.metric))
 
-    def _working_set_step(self, state: State, r: Regulariser) -> Move | None:
-        x = state.point.x
-        gradient = state.point.pull(state.model.h.smooth_slope(state.point.c))
-        support = ~r.pinned(x)
-        short = 1e-6 / state.scale.typical_mu  # a step this short sees only the kinks at x
-        urge = np.abs(r.prox(x - short * gradient / r.metric, short) - x) * np.sqrt(r.metric) * ~support
-        count = min(max(FIRST_WORKING_SET, int(support.sum()) // 2), int(np.count_nonzero(urge)))
-        accuracy = ROUGH if count < np.count_nonzero(urge) else FINE  # while entries wait outside, detail is wasted
-        if count:
-            support[np.argpartition(-urge, count - 1)[:count]] = True
-        entries = np.flatnonzero(support)
+    def _working_set_steps(self, state: State, r: Regulariser) -> Move | None:
+        """While entries wait outside the working set the point is no solution, so the test is spared."""
+        if not all(piece.separable for piece in r.pieces):
+            return None
+        move = None
+        for _ in range(WORKING_SETS):
+            point = move.point if move else state.point
+            gradient = point.pull(state.model.h.smooth_slope(point.c))
+            entries, complete = _working_set(state, r, point.x, gradient)
+            if move and not r.pinned(point.x)[entries].any():
+                break
+            further = self._newton_step(state, r, point, gradient, entries, FINE if complete else ROUGH)
+            if further is None:
+                break
+            move = replace(further, blind=further.blind and (move is None or move.blind))
+            if complete:
+                break
+        return move
+
+    def _newton_step(
+        self, state: State, r: Regulariser, point: Point, gradient: Array, entries: Array, accuracy: float
+    ) -> Move | None:
+        x = point.x
         if not 0 < entries.size <= LARGEST_WORKING_SET:
             return None
         H = self.smooth.hessian(x, entries)
@@ -119,21 +131,33 @@ class Proximal(Method):
             trial[entries], definite = _minimise_quadratic(
                 damped, gradient[entries], x[entries], r.restricted(entries, metric), accuracy
             )
-            if move := self._move(state, r, trial, "working set"):
+            if move := self._move(state, r, point, trial, "working set"):
                 self.damping /= 10
                 return replace(move, curvature_seen=definite and not self.smooth.tape.levels)
             self.damping = max(10 * self.damping, 1e-2)
         return None
 
-    def _move(self, state: State, r: Regulariser, x: Array, kind: str) -> Move | None:
+    def _move(self, state: State, r: Regulariser, origin: Point, x: Array, kind: str) -> Move | None:
         model, point = state.model, state.model.at(x)
-        gain, noise = state.point.objective - point.objective, BLIND * state.noise(state.prices(state.y))
+        gain, noise = origin.objective - point.objective, BLIND * state.noise(state.prices(state.y))
         if not usable(point, state.y) or gain < -noise:
             state.reject(Move(point, state.y, kind))
             return None
         slopes = model.h.smooth_slope(point.c)
         y = multipliers(model, r, point.x, slopes, -point.pull(slopes))
         return Move(point, y, kind, mu=self.mu if kind == "spectral" else self.damping, blind=gain <= noise)
+
+
+def _working_set(state: State, r: Regulariser, x: Array, gradient: Array) -> tuple[Array, bool]:
+    """The support and the entries most eager to join it, and whether those are all that would."""
+    support = ~r.pinned(x)
+    short = 1e-6 / state.scale.typical_mu  # a step this short sees only the kinks at x
+    urge = np.abs(r.prox(x - short * gradient / r.metric, short) - x) * np.sqrt(r.metric) * ~support
+    eager = int(np.count_nonzero(urge))
+    count = min(max(FIRST_WORKING_SET, int(support.sum()) // 2), eager)
+    if count:
+        support[np.argpartition(-urge, count - 1)[:count]] = True
+    return np.flatnonzero(support), count == eager
 
 
 def _small(state: State) -> bool:
