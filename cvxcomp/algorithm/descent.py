@@ -69,7 +69,7 @@ class Descent(Method):
             if proposal is None:
                 failures += 1
                 if failures == SOLVER_FAILURES:
-                    if state.on_plateau(state.y):
+                    if state.edge or state.on_plateau(state.y * state.model.objective) or state.on_plateau(state.y):
                         raise Stalled
                     raise SolverError(
                         f"{' and '.join(state.solver.choice.backends)} could not solve the subproblem, even with a "

@@ -1,4 +1,4 @@
-"""Leaving a stationary point that is no minimum: a saddle, or a kink that was linearised."""
+"""Leaving a stationary point that is no minimum: a saddle, a tangent, or a kink that was linearised."""
 
 from __future__ import annotations
 
@@ -12,7 +12,7 @@ from cvxcomp.algorithm.proximal import support_hessian
 from cvxcomp.algorithm.state import Move, State
 from cvxcomp.algorithm.trial import usable
 from cvxcomp.arrays import Array, largest
-from cvxcomp.model.point import Point
+from cvxcomp.model.point import Point, probe_directions
 from cvxcomp.outer.base import Face
 from cvxcomp.subproblem.active_set import fits
 from cvxcomp.subproblem.choice import PROX
@@ -26,12 +26,16 @@ LENGTHS = 0.25 ** np.arange(8)  # of a unit, tried along each direction
 CLEAR_GAIN = 100.0  # times the rounding error
 NUDGE = 1e-7  # of a variable's size: beyond a tie, and too little to change a smooth slope
 GRADUAL = 1e-4  # of tol: linear convergence passes the test by less than this
+TANGENT_PROBE = 1e-3  # of a variable's size: far beyond the distance to which a run closes in on a tangent
+TANGENT_BEND = 3.0  # times what the slope could do over that distance
 KINK_PROBES = 3  # random directions, each taken both ways
 
 
 def escape(state: State, saddles: bool) -> Move | None:
     """A clearly lower point near a stationary one, if one is found."""
     if state.model.kinks.linearised and (move := _search(state, _across_kinks(state), "kink")):
+        return move
+    if not (state.convex or state.restoring) and (move := _search(state, _across_tangents(state), "saddle")):
         return move
     return _search(state, _downward_curves(state), "saddle") if saddles and not state.convex else None
 
@@ -70,9 +74,10 @@ def _landings(state: State, trial: Point, length: float) -> Iterator[Point]:
         yield state.model.at(trial.x + step.d)
 
 
-def _step_from(state: State, point: Point, mu: float) -> Step | None:
-    """The prox-linear step from a point that is not the iterate."""
+def _step_from(state: State, point: Point, mu: float, kept: Array | bool = True) -> Step | None:
+    """The prox-linear step from any point, with only the `kept` rows."""
     problem = replace(state.subproblem(mu), frame=Frame(state.model, point, state.scale.unit), c=point.c)
+    problem = replace(problem, weights=np.where(kept, problem.weights, 0.0), prices=problem.prices * kept)
     try:
         return state.solver.solve(problem, state.y)
     except EmptySubproblem:
@@ -111,6 +116,21 @@ def _across_kinks(state: State) -> Iterator[Array]:
                 step = _step_from(state, near, state.scale.typical_mu)
                 if step and largest(step.d / size) > 10 * NUDGE:
                     yield step.d
+
+
+def _across_tangents(state: State) -> Iterator[Array]:
+    """A step that ignores the inequalities that only touch their bound here, as cos(x) <= 1 does at zero.
+
+    Their linearisations act as walls, and an ever larger multiplier makes up for the vanishing slope.
+    """
+    model, point = state.model, state.point
+    touching = model.penalised & model.h.one_sided & (state.y > 0)
+    if not touching.any():
+        return
+    d = TANGENT_PROBE * probe_directions(state.scale.size(point.x))[1]
+    touching &= model.tape.at(point.x + d).value - point.c < -TANGENT_BEND * point.push_sizes(np.abs(d))
+    if touching.any() and (step := _step_from(state, point, state.scale.typical_mu, ~touching)):
+        yield step.d
 
 
 def _downward_curves(state: State) -> Iterator[Array]:

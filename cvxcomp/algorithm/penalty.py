@@ -7,14 +7,13 @@ from dataclasses import replace
 
 import numpy as np
 
-from cvxcomp.algorithm.state import State
+from cvxcomp.algorithm.state import LARGEST_PENALTY, State
 from cvxcomp.arrays import Array
 from cvxcomp.model.point import Point
 from cvxcomp.subproblem.problem import Step, Subproblem
 
 GROWTH = 10.0
 RAISES = 3  # in one iteration
-LARGEST = 1e12  # beyond this the objective is lost in the rounding of the penalty
 ENOUGH_PROGRESS = 0.5  # of what a step that ignores the objective would achieve
 MARGIN = 2.0  # over the multipliers, as the penalty is exact only above them
 SMALLEST = 1e-3
@@ -33,7 +32,7 @@ class Steering:
         now, least = violation(state, state.point.values), None
         for _ in range(RAISES):
             left = linearised_violation(state, step)
-            if left <= (1 - ENOUGH_PROGRESS) * now + negligible(state) or state.nu >= LARGEST:
+            if left <= (1 - ENOUGH_PROGRESS) * now + negligible(state) or state.nu >= LARGEST_PENALTY:
                 break
             least = self._least_violation(state, build(), step) if least is None else least
             if now - left >= ENOUGH_PROGRESS * (now - least) - negligible(state):
@@ -41,7 +40,7 @@ class Steering:
             state.set_penalty(GROWTH * state.nu)
             step = state.solver.solve(build(), step.y) or step
         if linearised_violation(state, step) > negligible(state) and least is None:
-            state.set_penalty(min(NUDGE * state.nu, LARGEST))
+            state.set_penalty(min(NUDGE * state.nu, LARGEST_PENALTY))
         self.cover(state, step)
         return step
 
@@ -57,7 +56,7 @@ class Steering:
         if linearised_violation(state, step) <= negligible(state):
             wanted = max(MARGIN * state.multiplier_level(step.y), SMALLEST)
             if wanted > state.nu:
-                state.set_penalty(min(wanted, LARGEST))
+                state.set_penalty(min(wanted, LARGEST_PENALTY))
             elif 2 * wanted < state.nu and self.relaxations < RELAXATIONS:
                 self.relaxations += 1
                 state.set_penalty(max(1.5 * wanted, state.nu / 4))

@@ -11,6 +11,7 @@ from cvxcomp.algorithm.certificate import Certificate, Yardstick, certify
 from cvxcomp.algorithm.history import Iterate, Journal
 from cvxcomp.algorithm.settings import Settings
 from cvxcomp.arrays import EPS, UNDERFLOW, Array, largest
+from cvxcomp.inner.graph import Op
 from cvxcomp.inner.hessian import Hessian
 from cvxcomp.model.composite import Composite
 from cvxcomp.model.layout import Values
@@ -23,6 +24,7 @@ from cvxcomp.subproblem.problem import Frame, Step, Subproblem
 from cvxcomp.subproblem.solver import Solver
 
 FIRST_PENALTY = 10.0  # in scaled units, where multipliers are mostly about one
+LARGEST_PENALTY = 1e12  # beyond this the objective is lost in the rounding of the penalty
 HARD_PRICE = 4.0  # times its multiplier: what the merit function charges for leaving a hard constraint
 OWN_PRICE = 1.5  # the same for a nonlinear constraint
 LEAST_PRICE = 0.1  # of the mean price, so that an inactive constraint is not left for free
@@ -30,6 +32,7 @@ FADE = 3.0
 SHARP = 1e-6  # a prox this short, relative to its argument, gives a subgradient there
 CONIC_NOISE = 1e4  # an unpolished conic solution is off by this many rounding errors
 PLATEAU = 1e3 * EPS  # of the terms: a change below this is lost among their rounding errors
+ON_EDGE = 1e-8  # of the variables' sizes; a run that a domain blocks gets far closer
 FEASIBLE_SHARE = 0.5  # of tol
 
 
@@ -118,6 +121,11 @@ class State:
     def manifold(self) -> Manifold:
         return Manifold(self._readings, self._patterns or [(0, self.certificate.pattern)])
 
+    @property
+    def edge(self) -> Op | None:
+        """An operation that the iterate has brought to the edge of its domain."""
+        return self.point.trace.near_edge(ON_EDGE * (np.abs(self.point.x) + self.scale.first_unit))
+
     def on_plateau(self, y: Array) -> bool:
         """Whether some variable has lost its hold on y . c to rounding."""
         floor = max(PLATEAU * float(np.abs(y) @ self.point.trace.magnitude), UNDERFLOW)
@@ -199,7 +207,7 @@ class State:
         if not self.restoring and self.scale.follow(self.point):
             self.forget("weights")
             if self.steered:
-                self.set_penalty(max(self.nu, 2 * self.multiplier_level(self.y)))
+                self.set_penalty(max(self.nu, min(2 * self.multiplier_level(self.y), LARGEST_PENALTY)))
         self.journal.iterations += 1
         self.record(move, origin, mapping)
 

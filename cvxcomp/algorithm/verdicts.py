@@ -38,6 +38,11 @@ def stalled(state: State, reason: str | None) -> Verdict:
             f"The fixed penalty {weight:g} is too small to be exact, or the constraints cannot be met: the "
             f"penalty function's minimum violates {_worst(state)}; raise penalty, or leave it out."
         )
+    elif reason is None and (op := state.edge):
+        reason = (
+            f"The iterates are stuck where {quote(op.node, 70)} has a pole or its domain ends, and there may be no "
+            "minimum; bound its argument away from there."
+        )
     elif state.on_plateau(state.y):
         reason = (
             "The point is on a plateau, where the slope of a function such as exp or tanh is lost in rounding; "

@@ -39,6 +39,10 @@ class Batch:
     def width(self) -> int:
         return int(self.inputs.stop - self.inputs.start)
 
+    def owner(self, output: int) -> Op:
+        """The operation that one of the outputs belongs to."""
+        return self.ops[int(np.searchsorted(np.cumsum([op.size for op in self.ops]), output, side="right"))]
+
 
 class Level:
     """a = offset + A v, then u = rule(a) batch by batch, with u stored at `place` in v."""

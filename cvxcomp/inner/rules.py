@@ -92,6 +92,10 @@ class Unary(Rule):
     def singular(self) -> bool:
         return self.pole or self in (RECIPROCAL, TAN) or bool(np.isfinite(self.domain).any())
 
+    def room(self, a: Array) -> Array:
+        """The distance to the edge of the domain, or to a pole at zero."""
+        return np.abs(a) if self.pole or self is RECIPROCAL else np.minimum(a - self.domain[0], self.domain[1] - a)
+
     def at_edge(self, a: Array) -> Array:
         return np.asarray((a == self.domain[0]) | (a == self.domain[1]))
 

@@ -240,8 +240,17 @@ class Trace:
             if self.finite:
                 bad[batch.jacobian_pattern[0][~np.isfinite(batch.rule.slopes(a, u))]] = True
             if bad.any():
-                ends = np.cumsum([op.size for op in batch.ops])
-                return batch.ops[int(np.searchsorted(ends, bad.argmax(), side="right"))]
+                return batch.owner(int(bad.argmax()))
+        return None
+
+    def near_edge(self, d: Array) -> Op | None:
+        """An operation whose argument a move by d could take out of its domain, or to its pole."""
+        reaches = self._tangents(d, True)[1]
+        for k, batch in self.tape.batches():
+            if isinstance(batch.rule, Unary):
+                near = batch.rule.room(self.arguments[k][batch.inputs]) <= reaches[k][batch.inputs]
+                if near.any():
+                    return batch.owner(int(near.argmax()))
         return None
 
     def _tangents(self, d: Array, absolute: bool) -> tuple[Array, list[Array]]:

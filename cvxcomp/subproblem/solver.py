@@ -71,6 +71,8 @@ class Solver:
         if warm and self.choice.automatic and (step := self.newton(problem, y)):
             return step
         standard = problem.standard
+        if not np.isfinite(standard.B.norm()):
+            return None
         for backend in self.choice.backends[: 1 if once or problem.indefinite else None]:
             for careful in (False,) if backend in OWN else (False, True):
                 answer = self._call(backend, standard, standard.multipliers(y), careful, exact)
