@@ -10,7 +10,7 @@ import numpy as np
 
 from cvxcomp.algorithm import presets
 from cvxcomp.algorithm.history import Journal, LimitReached
-from cvxcomp.algorithm.loop import run
+from cvxcomp.algorithm.loop import Start, run
 from cvxcomp.algorithm.method import Method
 from cvxcomp.algorithm.newton import Newton
 from cvxcomp.algorithm.state import State
@@ -27,7 +27,7 @@ from cvxcomp.model.split import Choices, require_symmetry
 from cvxcomp.model.start import sampled_start, seeded_start
 from cvxcomp.options import Options
 from cvxcomp.outer.generic import Generic
-from cvxcomp.repair import defined_start
+from cvxcomp.repair import defined_nearby, defined_start
 from cvxcomp.report.log import Log
 from cvxcomp.result import Outcome, Result
 from cvxcomp.subproblem.choice import PMM, PROX, Choice, choose, takes_all_cones
@@ -98,7 +98,7 @@ def solve_from(splits: Splits, given: Array, options: Options, prepared: Prepare
         if log:
             log.begin(state.model, options.algorithm, state.solver.choice)
         try:
-            ended = state, _verdict(state, method, warm)
+            ended = state, _verdict(state, method, warm, bool(np.isnan(given).any()))
         except SolverError:
             if ended:  # a second attempt must not lose the first one's answer
                 break
@@ -125,12 +125,12 @@ def solve_from(splits: Splits, given: Array, options: Options, prepared: Prepare
     return outcome
 
 
-def _verdict(state: State, method: Method, warm: bool) -> Verdict:
+def _verdict(state: State, method: Method, warm: bool, seeded: bool) -> Verdict:
     settings = state.settings
     # A convex model needs no projection before its one solve, unless a limit may end the run before that.
     direct = state.convex and isinstance(method, Newton) and settings.max_iter > 0 and settings.time_limit is None
     try:
-        return run(state, method, warm or direct)
+        return run(state, method, Start(warm or direct, seeded, partial(defined_nearby, state.model, state.rng)))
     except (LimitReached, KeyboardInterrupt) as limit:
         if state.best is not state.point:
             state.jump(state.best, state.y)

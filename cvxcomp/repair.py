@@ -8,7 +8,7 @@ from functools import partial
 import numpy as np
 
 from cvxcomp.algorithm.history import Journal, LimitReached
-from cvxcomp.algorithm.loop import run
+from cvxcomp.algorithm.loop import Start, run
 from cvxcomp.algorithm.presets import restoration
 from cvxcomp.algorithm.settings import Settings
 from cvxcomp.algorithm.state import State
@@ -62,6 +62,14 @@ def defined_start(model: Composite, x: Array, rng: np.random.Generator) -> Point
     )
 
 
+def defined_nearby(model: Composite, rng: np.random.Generator, x: Array) -> Point | None:
+    """The same, or None if there is no such point."""
+    try:
+        return defined_start(model, x, rng)
+    except ModelError:
+        return None
+
+
 def _defined(model: Composite, point: Point) -> bool:
     return point.finite and usable(point, model.h.smooth_slope(point.c) * model.objective)
 
@@ -90,7 +98,7 @@ def _into_domains(model: Composite, point: Point, margin: float) -> Array | None
     solver = Solver(general_choice(domains), {}, Workspace())
     state = State(domains, start, SETTINGS, solver, Journal(SETTINGS, None, None), Scale(domains, start, True))
     try:
-        verdict = run(state, restoration(domains, 1.0))
+        verdict = run(state, restoration(domains, 1.0), Start())
     except (LimitReached, SolverError):
         return None
     return state.point.x if verdict.status == "optimal" and not np.array_equal(state.point.x, point.x) else None

@@ -52,6 +52,8 @@ class Yardstick:
         self.model, self.point, self.tol, self.aim = model, point, tol, weights[0]
         self.size = scale.size(point.x)
         self.reach = point.push_sizes(self.size)
+        if model.tape.has_singularity and (self.size > 2 * np.abs(point.x)).any():
+            self.reach = np.minimum(self.reach, point.trace.reach(self.size) + point.push_sizes(np.abs(point.x)))
         self.noise = ROUNDING * (self.reach + point.trace.magnitude)
         own_rows = self.reach + CONSTANT_SHARE * point.trace.magnitude
         rows = model.h.uniform(own_rows)

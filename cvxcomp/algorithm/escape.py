@@ -128,7 +128,8 @@ def _across_tangents(state: State) -> Iterator[Array]:
     if not touching.any():
         return
     d = TANGENT_PROBE * probe_directions(state.scale.size(point.x))[1]
-    touching &= model.tape.at(point.x + d).value - point.c < -TANGENT_BEND * point.push_sizes(np.abs(d))
+    lowest = np.fmin(model.tape.at(point.x + d).value, model.tape.at(point.x - d).value)
+    touching &= lowest - point.c < -TANGENT_BEND * point.push_sizes(np.abs(d))
     if touching.any() and (step := _step_from(state, point, state.scale.typical_mu, ~touching)):
         yield step.d
 

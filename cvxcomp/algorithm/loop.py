@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from copy import copy
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -12,6 +13,7 @@ from cvxcomp.algorithm.escape import escape
 from cvxcomp.algorithm.method import Method, Stalled
 from cvxcomp.algorithm.penalty import linearised_violation, violation
 from cvxcomp.algorithm.state import Move, State
+from cvxcomp.algorithm.trial import usable
 from cvxcomp.algorithm.verdicts import Verdict, infeasible, stalled, unbounded
 from cvxcomp.arrays import Array, largest
 from cvxcomp.model.point import Point
@@ -28,6 +30,16 @@ SHORT_STEP = 1e-9  # of the variables' sizes; such steps count as idle too
 SUSPECT_PENALTY = 1e5  # a weight this large calls for a look at whether the constraints can be met at all
 STUCK_STEPS, SLOWEST_APPROACH = 4, 1e-3  # so do this many steps that each remove less than this share
 RESTORATIONS = 4
+TRAP = 1e-3  # of the largest violation: a row this far off belongs to the trap
+
+
+@dataclass(frozen=True)
+class Start:
+    """What is known of the first point."""
+
+    warm: bool = False  # whether it needs no projection onto X
+    seeded: bool = False  # whether we chose it, so that its projection need not be the nearest point
+    repair: Callable[[Array], Point | None] | None = None  # finds a point of X near x where the model is defined
 
 
 @dataclass
@@ -59,13 +71,14 @@ class Progress:
         return self.idle >= IDLE_STEPS
 
 
-def run(state: State, method: Method, warm: bool = False) -> Verdict:
+def run(state: State, method: Method, start: Start) -> Verdict:
     """Iterate until the status is known. A limit of the user's raises `LimitReached`."""
-    if not state.restoring and (verdict := _enter(state, warm)):
+    if not state.restoring and (verdict := _enter(state, start)):
         return verdict
     progress, suspect, restorations = Progress(), SUSPECT_PENALTY, 0
-    first, first_objective = state.point.x, state.point.objective
+    refuge, first_objective = state.point, state.point.objective
     while True:
+        refuge = state.point if state.feasible else refuge
         if state.restoring and _restored(state):
             return Verdict("optimal", "")
         if state.certificate.stationarity <= state.settings.tol and (state.feasible or not state.steered):
@@ -100,9 +113,9 @@ def run(state: State, method: Method, warm: bool = False) -> Verdict:
             stall = error
             if _finish(state):
                 continue
-            if warm and not state.feasible:  # the projection onto X was skipped, and may be what is missing
-                warm = False
-                if verdict := _enter(state, warm):
+            if start.warm and not state.feasible:  # the projection onto X was skipped, and may be what is missing
+                start = replace(start, warm=False)
+                if verdict := _enter(state, start):
                     return verdict
                 method.restart()
                 continue
@@ -113,24 +126,18 @@ def run(state: State, method: Method, warm: bool = False) -> Verdict:
                 return stalled(state, stall.args[0] if stall.args else method.stall_reason)
         else:
             restorations, suspect = restorations + 1, 1e3 * max(state.nu, suspect)
-            if verdict := _find_feasible_point(state, first if restorations == 1 else None):
+            if verdict := _find_feasible_point(state, refuge.x):
                 return verdict
             state.set_penalty(10 * state.nu)
         method.restart()
         progress, suspect = Progress(), max(suspect, 10 * state.nu)
 
 
-def _enter(state: State, warm: bool) -> Verdict | None:
+def _enter(state: State, start: Start) -> Verdict | None:
     """Bring the start into X, and onto the nonlinear constraints too if they are to be hard."""
     model, verdict = state.model, None
-    if not warm and feasibility.breach(state, state.point, model.exact) > 1e-3 * state.settings.tol:
-        try:
-            point = feasibility.project(state, state.point, model.exact)
-        except EmptySubproblem:
-            point = None
-        if point is not None and not point.finite and model.tape.has_negative_side:
-            model.tape.keep_sides(point.x)  # the start that counts is the projected one
-            point = model.at(point.x)
+    if not start.warm and feasibility.breach(state, state.point, model.exact) > 1e-3 * state.settings.tol:
+        point = _projection(state, start)
         if point is None:
             state.record(Move(state.point, state.y, "start"), state.point)
             verdict = _minimise_violation(state, model.exact)
@@ -143,15 +150,36 @@ def _enter(state: State, warm: bool) -> Verdict | None:
     return verdict
 
 
-def _find_feasible_point(state: State, first: Array | None) -> Verdict | None:
-    """Minimise the violation from here, and failing that from the start: the objective may have led astray."""
+def _projection(state: State, start: Start) -> Point | None:
+    """A point of X near the start, if possible one where the model is defined."""
+    model = state.model
+    try:
+        point = feasibility.project(state, state.point, model.exact)
+    except EmptySubproblem:
+        return None
+    if point is not None and not point.finite and model.tape.has_negative_side:
+        model.tape.keep_sides(point.x)  # the start that counts is the projected one
+        point = model.at(point.x)
+    if point is None:
+        return None
+    tightened = (feasibility.slack_rows(state, state.point) & ~feasibility.slack_rows(state, point)).any()
+    if tightened and (start.seeded or not usable(point, state.y)):
+        inside = feasibility.project_inside(state, state.point)
+        point = inside if inside and usable(inside, state.y) else point
+    return (start.repair(point.x) or point) if start.repair and not usable(point, state.y) else point
+
+
+def _find_feasible_point(state: State, refuge: Array) -> Verdict | None:
+    """Minimise the violation from here. Failing that, go back to the last feasible point or the start."""
     verdict = _minimise_violation(state, state.model.penalised)
-    if verdict is None or first is None:
-        return verdict
+    if verdict is None:
+        return None
     least = state.point
-    state.start_at(state.model.at(first))
+    state.start_at(state.model.at(refuge))
     second = _minimise_violation(state, state.model.penalised)
-    if second is None:
+    if second is None:  # the objective led into a trap, which later steps must stay out of
+        trapped = state.model.penalised & (least.violations > TRAP * largest(least.violations))
+        state.ceiling = np.where(trapped, np.minimum(state.ceiling, least.violations / 2), state.ceiling)
         return None
     clearer = second.status == "infeasible" and verdict.status != "infeasible"
     if largest(state.point.violations) < (1.01 if clearer else 0.99) * largest(least.violations):
@@ -171,7 +199,7 @@ def _minimise_violation(state: State, rows: Array) -> Verdict | None:
     began_flat = inner.on_plateau(1.0 * (rows & (state.point.violations > 0)))
     try:
         with state.solver.general(state.model):
-            verdict = run(inner, presets.restoration(state.model, state.scale.typical_mu))
+            verdict = run(inner, presets.restoration(state.model, state.scale.typical_mu), Start())
     finally:
         state.jump(inner.point, np.where(state.model.objective, state.y, 0.0))
         state.best = inner.point

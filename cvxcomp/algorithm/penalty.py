@@ -63,6 +63,8 @@ class Steering:
 
     def escapes(self, state: State, point: Point) -> bool:
         """Whether a trial buys its decrease with violation, as where the penalty function is unbounded below."""
+        if (point.violations > np.maximum(state.ceiling, state.point.violations)).any():
+            return True
         before, after = (float((p.values / state.scale.rows)[state.soft].max()) for p in (state.point, point))
         return after > max(1.0, 2 * before) and point.objective < state.point.objective
 

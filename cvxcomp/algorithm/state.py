@@ -72,6 +72,7 @@ class State:
         self.soft = model.penalised  # the constraints that have a finite weight
         self.ignored = model.objective  # the rows that play no part while restoring
         self.nu = FIRST_PENALTY
+        self.ceiling: Array | float = np.inf  # on the violations, below those of any trap that the run has been in
         self.recent: Array | None = None  # a fading memory of each multiplier
         self.step: Step | None = None
         self.y = self._first_multipliers(point)

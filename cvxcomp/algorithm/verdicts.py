@@ -80,6 +80,9 @@ def unbounded(state: State, first_objective: float) -> Verdict | None:
             return None
         advice = "the fixed penalty is too small, so raise it" if state.settings.penalty else "bound the variables"
         return Verdict("user_limit", f"The iterates diverge outside the constraints; {advice}.")
+    slack = state.model.h.one_sided & ~state.model.objective & (point.c < 0)
+    if growth < DIVERGED**2 and (state.model.tape.at(DIVERGED * point.x).value[slack] > 0).any():
+        return None  # a constraint may yet stop them
     if fall > 0 and rate >= STEADY * fall / np.log(growth):
         return Verdict(
             "unbounded", "Feasible iterates diverge while the objective keeps improving; bound the variables."

@@ -118,6 +118,14 @@ class Level:
     def curvatures(self, a: Array, u: Array, w: Array) -> Array:
         return np.concatenate([b.rule.curvatures(a[b.inputs], u[b.outputs], w[b.outputs]) for b in self.batches])
 
+    def room(self, a: Array) -> Array:
+        """How far each argument is from a pole."""
+        room = np.full(a.size, np.inf)
+        for batch in self.batches:
+            if isinstance(batch.rule, Unary) and not batch.rule.closed:
+                room[batch.inputs] = batch.rule.room(a[batch.inputs])
+        return room
+
     def saturated(self, a: Array, u: Array) -> Array:
         """The arguments that lie far out in the tail of their function."""
         tails = np.zeros(a.size, bool)

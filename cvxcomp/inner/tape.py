@@ -188,6 +188,15 @@ class Trace:
         output = self.tape.output
         return (output.absolute if absolute else output).apply(self._tangents(d, absolute)[0])
 
+    def reach(self, sizes: Array) -> Array:
+        """|J| sizes, with no argument moving further than to its pole, beyond which a slope says nothing."""
+        tangent = np.zeros(self.tape.size)
+        tangent[: self.tape.n] = sizes
+        for level, a, slopes in zip(self.tape.levels, self.arguments, self.slopes, strict=True):
+            moves = np.minimum(level.operator.absolute.apply(tangent), level.room(a))
+            tangent[level.place] = level.forward(np.abs(slopes), moves)
+        return self.tape.output.absolute.apply(tangent)
+
     def hessian_products(self, y: Array, directions: Sequence[Array]) -> list[Array]:
         """The Hessian of y . value times each direction, without forming it."""
         curvatures, products = self.curvatures(self.adjoints(y)), []

@@ -63,7 +63,7 @@ class Scale:
         """Renew the sizes if the iterates have left them behind."""
         size, force = np.abs(point.x), self._force if self.model.affine else self.force(point)
         drifted = force > 0 and not 1 / OBJECTIVE_DRIFT < force / self._force < OBJECTIVE_DRIFT
-        if not drifted and (size <= DRIFT * self._extent).all():
+        if not drifted and (size <= DRIFT * self._extent).all() and not self._near_pole(point):
             return False
         reach = np.maximum(self._reach(point, np.maximum(self._row_sizes(point), self._least_sizes)), size)
         unit = np.where(self.unit > SHRINK * reach, np.maximum(SHRINK * reach, self.unit / SHRINK), self.unit)
@@ -91,6 +91,13 @@ class Scale:
 
     def rows_at(self, point: Point) -> Array:
         return point.push_sizes(self.unit)
+
+    def _near_pole(self, point: Point) -> bool:
+        """Whether a constraint has come so near a pole that its slopes hold for only a sliver of a unit."""
+        rows = self.model.penalised
+        if not (self.model.tape.has_singularity and rows.any() and (SHRINK**2 * np.abs(point.x) < self.unit).any()):
+            return False
+        return bool((self.rows_at(point) > SHRINK**2 * point.trace.reach(self.unit))[rows].any())
 
     def _measure(self, point: Point) -> None:
         model, self._extent = self.model, self.unit
