@@ -10,9 +10,10 @@ import numpy as np
 
 from cvxcomp.algorithm import presets
 from cvxcomp.algorithm.history import Journal, LimitReached
-from cvxcomp.algorithm.loop import Start, run
+from cvxcomp.algorithm.loop import run
 from cvxcomp.algorithm.method import Method
 from cvxcomp.algorithm.newton import Newton
+from cvxcomp.algorithm.start import Start
 from cvxcomp.algorithm.state import State
 from cvxcomp.algorithm.verdicts import Verdict
 from cvxcomp.arrays import Array, largest

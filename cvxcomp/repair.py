@@ -8,13 +8,15 @@ from functools import partial
 import numpy as np
 
 from cvxcomp.algorithm.history import Journal, LimitReached
-from cvxcomp.algorithm.loop import Start, run
+from cvxcomp.algorithm.loop import run
 from cvxcomp.algorithm.presets import restoration
 from cvxcomp.algorithm.settings import Settings
+from cvxcomp.algorithm.start import Start
 from cvxcomp.algorithm.state import State
 from cvxcomp.algorithm.trial import usable
 from cvxcomp.arrays import Array
 from cvxcomp.errors import ModelError, SolverError
+from cvxcomp.inner import limits
 from cvxcomp.inner.form import Degree, Form
 from cvxcomp.model.composite import Composite
 from cvxcomp.model.domains import domain_terms
@@ -52,7 +54,7 @@ def defined_start(model: Composite, x: Array, rng: np.random.Generator) -> Point
     for candidate in [point.x, *nearby[:4], *(shrink * point.x for shrink in SHRINKS), *nearby[4:]]:
         if _defined(model, trial := model.at(np.nan_to_num(candidate))):
             return trial
-    culprit = first.trace.culprit()
+    culprit = limits.culprit(first.trace)
     source = (
         culprit.node if culprit else next(t.source for t in model.terms if not np.isfinite(first.values[t.rows]).all())
     )

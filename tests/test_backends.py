@@ -65,10 +65,11 @@ def test_each_back_end_is_right_without_the_polish(solver, monkeypatch):
     np.testing.assert_allclose(first_step(problem, solver).d, polished.d, atol=1e-6)
 
 
-@pytest.mark.parametrize("kind", ["Pivoted", "Condensed", "Sparse", "Wide"])
-def test_linear_systems_agree_with_numpy(kind):
+@pytest.mark.parametrize(
+    ("kind", "n"), [("Pivoted", 6), ("Condensed", 80), ("Condensed", 300), ("Sparse", 80), ("Wide", 80)]
+)
+def test_linear_systems_agree_with_numpy(kind, n):
     rng = np.random.default_rng(0)
-    n = 6 if kind == "Pivoted" else 80
     H, R = np.diag(rng.uniform(1, 2, n)), np.vstack([rng.normal(size=(n // 3, n)), np.eye(n)[:2]])
     low, store = rng.normal(size=(1, n)), (np.asarray if kind in ("Pivoted", "Condensed") else sp.csr_array)
     hessian = Hessian(store(H)).plus(store(low), np.array([-0.005])) if kind == "Sparse" else Hessian(store(H))

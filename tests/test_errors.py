@@ -79,6 +79,7 @@ def test_a_functions_exception_comes_through():
         ({"solver": "prox"}, "l2 norm term"),
         ({"solver": cp.SCIPY}, "linear programs only"),
         ({"solver": "prox", "algorithm": "sqp"}, "not one prox"),
+        ({"solver": "interior", "solver_opts": {"tol": "a"}}, "positive"),
         ({"solver": cp.CLARABEL, "solver_opts": {"no_such": 1}, "algorithm": "sqp"}, "no_such"),
         ({"algorithm": "pmm"}, "l2 norm term"),
         ({"starts": [np.ones(3)]}, "shape"),

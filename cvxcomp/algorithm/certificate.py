@@ -11,6 +11,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from cvxcomp.arrays import EPS, TINY, UNDERFLOW, Array, largest
+from cvxcomp.inner import limits
 from cvxcomp.model.composite import Composite
 from cvxcomp.model.point import Point, probe_directions
 from cvxcomp.model.scaling import Scale
@@ -53,7 +54,9 @@ class Yardstick:
         self.size = scale.size(point.x)
         self.reach = point.push_sizes(self.size)
         if model.tape.has_singularity and (self.size > 2 * np.abs(point.x)).any():
-            self.reach = np.minimum(self.reach, point.trace.reach(self.size) + point.push_sizes(np.abs(point.x)))
+            self.reach = np.minimum(
+                self.reach, limits.reach(point.trace, self.size) + point.push_sizes(np.abs(point.x))
+            )
         self.noise = ROUNDING * (self.reach + point.trace.magnitude)
         own_rows = self.reach + CONSTANT_SHARE * point.trace.magnitude
         rows = model.h.uniform(own_rows)

@@ -24,6 +24,7 @@ MAX_TRIALS = 400  # in one iteration: enough for tau = 1.1 to cross the range of
 CORRECTIONS = 4  # repeated while each halves the shortfall: along a sharp bend one is too few
 SHORTEST_UNRESTORED = 1e-6  # of the variables' sizes; a shorter step would pass as feasible by rounding alone
 EQUALISE_AT = (50, 100, 200, 400, 800)  # iterations: a first-order run this long is badly conditioned
+TIMID, TRUST = 1.8, 4.0  # a ratio near 2 shows that only made-up curvature held a step back; it then shrinks
 LARGEST_MU = 1e30
 SOLVER_FAILURES = 6  # each raises mu a hundredfold
 
@@ -45,6 +46,7 @@ class Descent(Method):
         self.steering = Steering()
         self._first_control = copy(control)
         self._unrestored = False
+        self._share = 1.0  # of a convexified Hessian
 
     def restart(self) -> None:
         self.control = copy(self._first_control)
@@ -75,14 +77,18 @@ class Descent(Method):
                         f"{' and '.join(state.solver.choice.backends)} could not solve the subproblem, even with a "
                         "larger mu and more careful settings. Try another solver, or leave solver out."
                     )
+                state.journal.check_time()
                 control.rejected(state, None)
                 continue
             trial, kind = proposal
             move = control.move(trial, kind)
             if self.acceptable(state, trial):
                 control.accepted(state, trial)
+                timid = kind == self.name and self._convexified and trial.ratio > TIMID and not trial.blind
+                self._share = max(self._share / TRUST, EPS) if timid else min(self._share * TRUST, 1.0)
                 return move
             state.reject(move)
+            self._share = 1.0
             if shorter := self.shortened(state, trial, kind):
                 return shorter
             shortest = SHORTEST_UNRESTORED if self._unrestored else EPS
@@ -104,7 +110,13 @@ class Descent(Method):
         if self.curvature and self.W and self._B is None:
             self._B = self.curvature.convexified(state, self.W)
         B, leans = self._B or (None, False)
+        if B and self._convexified and self._share < 1:
+            B = B.scaled(np.ones(state.model.n), self._share)
         return replace(self.control.subproblem(state, B), leans=leans)
+
+    @property
+    def _convexified(self) -> bool:
+        return self._B is not None and self._B[0] is not self.W
 
     def convex_step(self, state: State, steer: bool, warm: bool = True) -> Step | None:
         step = state.solver.solve(self.convex_problem(state), state.y, warm, exact=state.model.affine)

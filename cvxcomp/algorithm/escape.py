@@ -114,8 +114,8 @@ def _across_kinks(state: State) -> Iterator[Array]:
                 point.pull_sizes(state.y) * size + point.curvature_sizes(state.y, size) * size
             ):
                 step = _step_from(state, near, state.scale.typical_mu)
-                if step and largest(step.d / size) > 10 * NUDGE:
-                    yield step.d
+                if step and largest((d := near.x + step.d - point.x) / size) > 10 * NUDGE:
+                    yield d
 
 
 def _across_tangents(state: State) -> Iterator[Array]:

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from copy import copy
 from dataclasses import dataclass, replace
 
@@ -10,36 +9,23 @@ import numpy as np
 
 from cvxcomp.algorithm import feasibility, presets
 from cvxcomp.algorithm.escape import escape
+from cvxcomp.algorithm.finish import finish, polish, refit
 from cvxcomp.algorithm.method import Method, Stalled
 from cvxcomp.algorithm.penalty import linearised_violation, violation
+from cvxcomp.algorithm.start import Start, projection
 from cvxcomp.algorithm.state import Move, State
-from cvxcomp.algorithm.trial import usable
 from cvxcomp.algorithm.verdicts import Verdict, infeasible, stalled, unbounded
 from cvxcomp.arrays import Array, largest
 from cvxcomp.model.point import Point
-from cvxcomp.subproblem.choice import PROX
-from cvxcomp.subproblem.conic import EmptySubproblem
 
-MACHINE_PRECISION = 1e-14  # of stationarity: polishing beyond it only stirs rounding errors
-POLISH_STEPS = 4
 IDLE_STEPS = 40  # that neither halve the error nor change the merit function
 QUIET = 1e3  # times the rounding error: a change this small counts as none
 REFIT_FROM = 1e-5  # of stationarity: below this, a conic solver's noise in d may be all that is left
-FINISH_FROM = 1e-2  # of stationarity: from here Newton steps converge
 SHORT_STEP = 1e-9  # of the variables' sizes; such steps count as idle too
 SUSPECT_PENALTY = 1e5  # a weight this large calls for a look at whether the constraints can be met at all
 STUCK_STEPS, SLOWEST_APPROACH = 4, 1e-3  # so do this many steps that each remove less than this share
 RESTORATIONS = 4
 TRAP = 1e-3  # of the largest violation: a row this far off belongs to the trap
-
-
-@dataclass(frozen=True)
-class Start:
-    """What is known of the first point."""
-
-    warm: bool = False  # whether it needs no projection onto X
-    seeded: bool = False  # whether we chose it, so that its projection need not be the nearest point
-    repair: Callable[[Array], Point | None] | None = None  # finds a point of X near x where the model is defined
 
 
 @dataclass
@@ -83,7 +69,7 @@ def run(state: State, method: Method, start: Start) -> Verdict:
             return Verdict("optimal", "")
         if state.certificate.stationarity <= state.settings.tol and (state.feasible or not state.steered):
             if method.polishes and not state.restoring:
-                _polish(state, method)
+                polish(state, method)
             if not (state.feasible or state.restoring):
                 return stalled(state, None)
             move = escape(state, saddles=method.polishes)
@@ -103,7 +89,7 @@ def run(state: State, method: Method, start: Start) -> Verdict:
             origin = state.point
             state.advance(move := method.step(state))
             if not state.model.h.catalogued and state.settings.tol < state.certificate.stationarity <= REFIT_FROM:
-                _refit(state)
+                refit(state)
             if progress.stagnant(state, move, origin):
                 raise Stalled
             if state.feasible or not state.steered or not progress.blocked(state, origin, suspect):
@@ -111,7 +97,7 @@ def run(state: State, method: Method, start: Start) -> Verdict:
             stall = None
         except Stalled as error:
             stall = error
-            if _finish(state):
+            if finish(state):
                 continue
             if start.warm and not state.feasible:  # the projection onto X was skipped, and may be what is missing
                 start = replace(start, warm=False)
@@ -137,7 +123,7 @@ def _enter(state: State, start: Start) -> Verdict | None:
     """Bring the start into X, and onto the nonlinear constraints too if they are to be hard."""
     model, verdict = state.model, None
     if not start.warm and feasibility.breach(state, state.point, model.exact) > 1e-3 * state.settings.tol:
-        point = _projection(state, start)
+        point = projection(state, start)
         if point is None:
             state.record(Move(state.point, state.y, "start"), state.point)
             verdict = _minimise_violation(state, model.exact)
@@ -148,25 +134,6 @@ def _enter(state: State, start: Start) -> Verdict | None:
     if verdict is None and state.settings.penalty == np.inf and not state.feasible:
         return _minimise_violation(state, model.penalised)
     return verdict
-
-
-def _projection(state: State, start: Start) -> Point | None:
-    """A point of X near the start, if possible one where the model is defined."""
-    model = state.model
-    try:
-        point = feasibility.project(state, state.point, model.exact)
-    except EmptySubproblem:
-        return None
-    if point is not None and not point.finite and model.tape.has_negative_side:
-        model.tape.keep_sides(point.x)  # the start that counts is the projected one
-        point = model.at(point.x)
-    if point is None:
-        return None
-    tightened = (feasibility.slack_rows(state, state.point) & ~feasibility.slack_rows(state, point)).any()
-    if tightened and (start.seeded or not usable(point, state.y)):
-        inside = feasibility.project_inside(state, state.point)
-        point = inside if inside and usable(inside, state.y) else point
-    return (start.repair(point.x) or point) if start.repair and not usable(point, state.y) else point
 
 
 def _find_feasible_point(state: State, refuge: Array) -> Verdict | None:
@@ -212,52 +179,3 @@ def _minimise_violation(state: State, rows: Array) -> Verdict | None:
 
 def _restored(state: State, margin: float = 1.0) -> bool:
     return largest(state.certificate.violations[~state.ignored]) <= 0.1 * margin * state.settings.tol
-
-
-def _polish(state: State, method: Method) -> None:
-    """Take Newton steps while they leave a better certificate."""
-    for _ in range(POLISH_STEPS):
-        before, kept = state.certificate, (state.point, state.y, state.step)
-        if before.error <= MACHINE_PRECISION or not state.journal.may_continue or not (move := method.polish(state)):
-            return
-        state.jump(move.point, move.y, move.step)
-        after = state.certificate
-        state.jump(*kept, before)
-        if not after.error < before.error / 2:
-            return
-        state.advance(move, after)
-        if after.error > before.error / 30:
-            return
-
-
-def _finish(state: State) -> bool:
-    """Whether a run that rounding has stopped can still be certified: by better multipliers, or Newton steps."""
-
-    def done() -> bool:
-        return state.certificate.stationarity <= state.settings.tol and state.feasible
-
-    _refit(state)
-    near = state.certificate.flat_stationarity <= FINISH_FROM
-    if near and not done() and state.model.tape.exact_hessian and state.solver.backend != PROX:
-        newton = presets.restoration(state.model, state.scale.typical_mu)
-        _polish(state, newton)
-        if not done():  # solutions that are not isolated make the Newton system singular
-            newton.control.mu_min = state.certificate.stationarity * state.scale.typical_mu / 100
-            _polish(state, newton)
-    return done()
-
-
-def _refit(state: State) -> None:
-    """Multipliers of the point itself, from a subproblem too lightly damped to bias them."""
-    for mu in (1e-6, 1e-3) if state.solver.backend != PROX else ():
-        if state.certificate.stationarity <= state.settings.tol:
-            return
-        before, kept = state.certificate, (state.point, state.y, state.step)
-        try:
-            step = state.solver.solve(state.subproblem(mu * state.scale.typical_mu), state.y, exact=True)
-        except EmptySubproblem:
-            return
-        if step:
-            state.jump(state.point, step.y, step)
-            if not state.certificate.stationarity < before.stationarity:
-                state.jump(*kept, before)

@@ -11,6 +11,7 @@ from cvxcomp.algorithm.certificate import Certificate, Yardstick, certify
 from cvxcomp.algorithm.history import Iterate, Journal
 from cvxcomp.algorithm.settings import Settings
 from cvxcomp.arrays import EPS, UNDERFLOW, Array, largest
+from cvxcomp.inner import limits
 from cvxcomp.inner.graph import Op
 from cvxcomp.inner.hessian import Hessian
 from cvxcomp.model.composite import Composite
@@ -125,7 +126,7 @@ class State:
     @property
     def edge(self) -> Op | None:
         """An operation that the iterate has brought to the edge of its domain."""
-        return self.point.trace.near_edge(ON_EDGE * (np.abs(self.point.x) + self.scale.first_unit))
+        return limits.near_edge(self.point.trace, ON_EDGE * (np.abs(self.point.x) + self.scale.first_unit))
 
     def on_plateau(self, y: Array) -> bool:
         """Whether some variable has lost its hold on y . c to rounding."""
@@ -205,7 +206,7 @@ class State:
         if move.blind or self.merit(move.point) <= self.merit(self.best):
             self.best = move.point
         self.last, self.heading = move, move.point.x - origin.x
-        if not self.restoring and self.scale.follow(self.point):
+        if (not self.restoring or self.scale.near_pole(self.point)) and self.scale.follow(self.point):
             self.forget("weights")
             if self.steered:
                 self.set_penalty(max(self.nu, min(2 * self.multiplier_level(self.y), LARGEST_PENALTY)))

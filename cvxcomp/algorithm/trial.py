@@ -8,12 +8,14 @@ import numpy as np
 
 from cvxcomp.algorithm.state import State
 from cvxcomp.arrays import EPS, Array, largest
+from cvxcomp.inner import limits
 from cvxcomp.inner.hessian import Hessian
 from cvxcomp.model.point import Point
 from cvxcomp.subproblem.problem import Step
 
 BOLD = 0.9  # of a variable's size; below one, so that a positive start stays positive at first
 ZERO = 1e-14  # of a variable's size
+TO_POLE = 1e-6  # of the distance to a pole: the least that one step must leave
 BLIND = 10.0  # times the rounding error: below this a difference of merit values says nothing
 
 
@@ -81,7 +83,11 @@ def _too_bold(state: State, d: Array) -> bool:
 
 
 def _overshoots(state: State, point: Point, y: Array) -> bool:
-    """Whether a step lands a variable on a plateau, from which no later one could bring it back."""
+    """Whether a step lands on a plateau or all but on a pole, from where later ones could hardly come back."""
+    if state.model.tape.has_singularity:
+        levels = zip(state.model.tape.levels, state.point.trace.arguments, point.trace.arguments, strict=True)
+        if any((level.room(now) < TO_POLE * level.room(was)).any() for level, was, now in levels):
+            return True
     if not state.model.tape.has_tails:
         return False
     size = state.scale.size(state.point.x)
@@ -96,9 +102,11 @@ def usable(point: Point, y: Array, origin: Point | None = None) -> bool:
     """
     if not (point.finite and point.trace.differentiable):
         return False
-    edges = list(point.trace.edges())
+    edges = list(limits.edges(point.trace))
     if origin is not None:
-        edges = [(place, now * (was == 0)) for (place, now), (_, was) in zip(edges, origin.trace.edges(), strict=True)]
+        edges = [
+            (place, now * (was == 0)) for (place, now), (_, was) in zip(edges, limits.edges(origin.trace), strict=True)
+        ]
     edges = [(place, inward) for place, inward in edges if inward.any()]
     adjoints = point.trace.adjoints(y) if edges else y
     return not any((adjoints[place] * inward < 0).any() for place, inward in edges)

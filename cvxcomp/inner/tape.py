@@ -186,23 +186,14 @@ class Trace:
     def push(self, d: Array, absolute: bool = False) -> Array:
         """J d, without forming J."""
         output = self.tape.output
-        return (output.absolute if absolute else output).apply(self._tangents(d, absolute)[0])
-
-    def reach(self, sizes: Array) -> Array:
-        """|J| sizes, with no argument moving further than to its pole, beyond which a slope says nothing."""
-        tangent = np.zeros(self.tape.size)
-        tangent[: self.tape.n] = sizes
-        for level, a, slopes in zip(self.tape.levels, self.arguments, self.slopes, strict=True):
-            moves = np.minimum(level.operator.absolute.apply(tangent), level.room(a))
-            tangent[level.place] = level.forward(np.abs(slopes), moves)
-        return self.tape.output.absolute.apply(tangent)
+        return (output.absolute if absolute else output).apply(self.tangents(d, absolute)[0])
 
     def hessian_products(self, y: Array, directions: Sequence[Array]) -> list[Array]:
         """The Hessian of y . value times each direction, without forming it."""
         curvatures, products = self.curvatures(self.adjoints(y)), []
         for d in directions:
             extra = []
-            for level, h, tangent in zip(self.tape.levels, curvatures, self._tangents(d, False)[1], strict=True):
+            for level, h, tangent in zip(self.tape.levels, curvatures, self.tangents(d, False)[1], strict=True):
                 rows, cols = level.hessian_pattern
                 extra.append(np.bincount(rows, h * tangent[cols], tangent.size))
             products.append(self.adjoints(np.zeros(y.size), extra=extra)[: self.tape.n])
@@ -219,50 +210,8 @@ class Trace:
         operator = Operator(op.args[:1], self.tape.position)
         return np.asarray(operator.apply(self.v) + operator.offset)
 
-    def edges(self) -> Iterator[tuple[slice, Array]]:
-        """Places of v, and which way each moves off the edge of its domain: zero if it is not on one."""
-        for k, batch in self.tape.batches():
-            if isinstance(batch.rule, Unary) and batch.rule.steep:
-                start = self.tape.levels[k].place.start
-                place = slice(start + batch.outputs.start, start + batch.outputs.stop)
-                a = self.arguments[k][batch.inputs]
-                inward = 1.0 * (a == batch.rule.domain[0]) - (a == batch.rule.domain[1])
-                yield place, inward * (batch.rule.trend.value or 1)
-
-    def saturated(self, rows: Array) -> Array:
-        """The entries of x that move an argument which lies in a tail, and on which some of `rows` depend."""
-        tape, tails = self.tape, []
-        needed = np.zeros(tape.size)
-        tape.output.absolute.add_adjoint(1.0 * rows, needed)
-        for level, a, slopes in reversed(list(zip(tape.levels, self.arguments, self.slopes, strict=True))):
-            w = level.backward(np.ones(slopes.size), needed[level.place] > 0)
-            level.operator.absolute.add_adjoint(w, needed)
-            tails.append(w * level.saturated(a, self.v[level.place]))
-        return self.adjoints(np.zeros(rows.size), True, tails[::-1])[: tape.n] > 0
-
-    def culprit(self) -> Op | None:
-        """The first operation whose value, or else whose slope, is not finite."""
-        for k, batch in self.tape.batches():
-            a = self.arguments[k][batch.inputs]
-            u = self.v[self.tape.levels[k].place][batch.outputs]
-            bad = ~np.isfinite(u)
-            if self.finite:
-                bad[batch.jacobian_pattern[0][~np.isfinite(batch.rule.slopes(a, u))]] = True
-            if bad.any():
-                return batch.owner(int(bad.argmax()))
-        return None
-
-    def near_edge(self, d: Array) -> Op | None:
-        """An operation whose argument a move by d could take out of its domain, or to its pole."""
-        reaches = self._tangents(d, True)[1]
-        for k, batch in self.tape.batches():
-            if isinstance(batch.rule, Unary):
-                near = batch.rule.room(self.arguments[k][batch.inputs]) <= reaches[k][batch.inputs]
-                if near.any():
-                    return batch.owner(int(near.argmax()))
-        return None
-
-    def _tangents(self, d: Array, absolute: bool) -> tuple[Array, list[Array]]:
+    def tangents(self, d: Array, absolute: bool) -> tuple[Array, list[Array]]:
+        """The change in v, and in each level's arguments, for a change d in x."""
         tangent, arguments = np.zeros(self.tape.size), []
         tangent[: self.tape.n] = d
         for level, slopes in zip(self.tape.levels, self.slopes, strict=True):

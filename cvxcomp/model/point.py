@@ -7,6 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from cvxcomp.arrays import Array, Matrix
+from cvxcomp.inner import limits
 from cvxcomp.inner.hessian import Hessian
 from cvxcomp.inner.tape import Trace
 from cvxcomp.outer.sum import Sum
@@ -96,5 +97,5 @@ class Point:
             return np.zeros(sizes.size, bool)
         faint = self.pull_sizes(y) * sizes < floor
         if faint.any():
-            faint &= (self.curvature_sizes(y, sizes) * sizes < floor) & self.trace.saturated(y != 0)
+            faint &= (self.curvature_sizes(y, sizes) * sizes < floor) & limits.saturated(self.trace, y != 0)
         return np.asarray(faint)

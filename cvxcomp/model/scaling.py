@@ -5,9 +5,12 @@ Each is found from the model alone and changes with its unit, so that nothing bu
 
 from __future__ import annotations
 
+from itertools import pairwise
+
 import numpy as np
 
-from cvxcomp.arrays import TINY, Array, column_maxima, largest
+from cvxcomp.arrays import EPS, TINY, Array, column_maxima, largest
+from cvxcomp.inner import limits
 from cvxcomp.model.composite import Composite
 from cvxcomp.model.point import Point
 
@@ -36,8 +39,9 @@ class Scale:
     def __init__(self, model: Composite, point: Point, enabled: bool) -> None:
         self.model, self.enabled = model, enabled
         self.multiplicity = np.maximum(model.multiplicity, LIFTED_METRIC)
+        self._spans = np.unique([0, *(p.span.stop for p in model.layout), model.n])  # the lifted entries count as one
         sizes = self._row_sizes(point)
-        size, reach = np.abs(point.x), self._reach(point, sizes)
+        size, reach = np.abs(point.x) * ~self._residue(point.x), self._reach(point, sizes)
         self._least_sizes = LEAST_ROW * sizes
         self._least_sizes[0] = LEAST_OBJECTIVE * sizes[0]
         most = 1.0 if model.tape.has_black_box else MOST_ABOVE_START
@@ -47,7 +51,7 @@ class Scale:
             reach = np.minimum(reach, self._bend_reach(point, sizes))
             reach = np.where(np.isfinite(reach), np.minimum(reach, MOST_FROM_ZERO * whole), np.inf)
             unit = np.where(small & (size <= NEGLIGIBLE * np.where(np.isfinite(reach), reach, 0.0)), reach, unit)
-        self.unit = self._coupled(self._levelled(self._completed(unit)))
+        self.unit = self._lifted(point, self._coupled(self._levelled(self._completed(unit))))
         self.first_unit, self.objective = self.unit, 1.0
         self._measure(point)
 
@@ -63,11 +67,11 @@ class Scale:
         """Renew the sizes if the iterates have left them behind."""
         size, force = np.abs(point.x), self._force if self.model.affine else self.force(point)
         drifted = force > 0 and not 1 / OBJECTIVE_DRIFT < force / self._force < OBJECTIVE_DRIFT
-        if not drifted and (size <= DRIFT * self._extent).all() and not self._near_pole(point):
+        if not drifted and (size <= DRIFT * self._extent).all() and not self.near_pole(point):
             return False
         reach = np.maximum(self._reach(point, np.maximum(self._row_sizes(point), self._least_sizes)), size)
         unit = np.where(self.unit > SHRINK * reach, np.maximum(SHRINK * reach, self.unit / SHRINK), self.unit)
-        self.unit = self._coupled(self._levelled(np.maximum(unit, size)))
+        self.unit = self._lifted(point, self._coupled(self._levelled(np.maximum(unit, size))))
         self._measure(point)
         return True
 
@@ -92,12 +96,12 @@ class Scale:
     def rows_at(self, point: Point) -> Array:
         return point.push_sizes(self.unit)
 
-    def _near_pole(self, point: Point) -> bool:
+    def near_pole(self, point: Point) -> bool:
         """Whether a constraint has come so near a pole that its slopes hold for only a sliver of a unit."""
         rows = self.model.penalised
         if not (self.model.tape.has_singularity and rows.any() and (SHRINK**2 * np.abs(point.x) < self.unit).any()):
             return False
-        return bool((self.rows_at(point) > SHRINK**2 * point.trace.reach(self.unit))[rows].any())
+        return bool((self.rows_at(point) > SHRINK**2 * limits.reach(point.trace, self.unit))[rows].any())
 
     def _measure(self, point: Point) -> None:
         model, self._extent = self.model, self.unit
@@ -115,7 +119,14 @@ class Scale:
         sizes = point.push_sizes(np.abs(point.x)) + np.abs(point.c)
         sizes[0] -= abs(point.c[0])  # the smooth summand, to which any constant may be added
         sizes[self.model.plain[0][self.model.roots == 0]] = 0.0  # x >= 0 and |x| hold no size
+        if (residue := np.abs(point.x) * self._residue(point.x)).any():
+            sizes[sizes <= 4 * point.push_sizes(residue)] = 0.0
         return sizes
+
+    def _residue(self, x: Array) -> Array:
+        """The entries that are what rounding has left of a zero, judged by the rest of their variable."""
+        sizes = np.abs(x)
+        return np.asarray(sizes <= EPS * np.maximum.reduceat(sizes, self._spans[:-1]).repeat(np.diff(self._spans)))
 
     def _reach(self, point: Point, sizes: Array) -> Array:
         """How far each variable must move to change some row of c by that row's size."""
@@ -137,10 +148,8 @@ class Scale:
         """Units for the entries that no row speaks of: the largest in their variable, or one."""
         unknown = ~(np.isfinite(unit) & (unit > 0))
         unit[unknown] = 0.0
-        for span in (
-            [*(p.span for p in self.model.layout), slice(self.model.layout.size, None)] if unknown.any() else ()
-        ):
-            unit[span][unknown[span]] = largest(unit[span]) or 1.0
+        for start, stop in pairwise(self._spans) if unknown.any() else ():
+            unit[start:stop][unknown[start:stop]] = largest(unit[start:stop]) or 1.0
         return unit
 
     def _levelled(self, unit: Array) -> Array:
@@ -152,6 +161,12 @@ class Scale:
                 axis = int(np.argmax(part.shape))
                 level = np.sort(part, axis).take([int(UPPER_SHARE * (part.shape[axis] - 1))], axis)
                 np.maximum(part, LEVEL * level, out=part)
+        return unit
+
+    def _lifted(self, point: Point, unit: Array) -> Array:
+        """A lifted variable must be able to follow its kink, however near zero that is now."""
+        lifted = unit[self.model.layout.size :]
+        np.maximum(lifted, self.model.lifted_sizes(point.x, unit), out=lifted)
         return unit
 
     def _coupled(self, unit: Array) -> Array:

@@ -32,6 +32,7 @@ SETTINGS: dict[str, dict[str, Any]] = {
 CAREFUL_SETTINGS: dict[str, dict[str, Any]] = {
     cp.CLARABEL: {"max_iter": 400, "max_step_fraction": 0.9, "static_regularization_constant": 1e-7},
     cp.OSQP: {"eps_abs": 1e-7, "eps_rel": 1e-7, "max_iter": 40_000, "polishing": True, "eps_prim_inf": 1e-9},
+    cp.SCS: {"eps": 1e-6, "max_iters": 20_000},
 }
 
 COMPILING = threading.Lock()  # CVXPY's compiler keeps state in module variables

@@ -25,12 +25,14 @@ from cvxcomp.arrays import (
     largest,
     require_memory,
     row_of_entries,
+    scaled,
     stack,
 )
 from cvxcomp.inner.hessian import Hessian
 
 PIVOTED_UP_TO = 90  # rows and columns; pivoting is the most accurate, and costs the cube of both
 WIDE_FROM = 20  # dense rows; with fewer, a sparse factorisation is as fast
+THIN, THIN_FROM = 50, 250  # a row this many times shorter than n is thin; below this n, sorting rows does not pay
 REFINEMENTS = 8
 KEPT_ORDERINGS = 4  # an iteration alternates among a few patterns
 
@@ -115,15 +117,24 @@ class Condensed(System):
     """Cholesky's factorisation of H + R' diag(1 / q) R."""
 
     dual_floor = 1e-9
-    root: Array | None = None  # work space
+
+    def __init__(self, H: Hessian, R: Array) -> None:
+        super().__init__(H, R)
+        # Bounds and lifted kinks give rows of a few entries, whose share of the product is cheap apart.
+        self.thin = THIN * np.count_nonzero(R, axis=1) <= self.n if self.n >= THIN_FROM else np.zeros(self.k, bool)
+        self.few: Matrix = sp.csr_array(R[self.thin]) if self.thin.any() else None
+        self.full: Array = R[~self.thin] if self.thin.any() else R
+        self.root = np.empty(self.full.shape)  # work space
 
     def _factor(self, shift: Array, q: Array, check: bool) -> bool:
         self.stiffness = 1 / q
-        M = np.array(self.H.matrix.T, order="F")
-        if self.k:
-            root = self.root = np.multiply(self.R, np.sqrt(np.abs(self.stiffness))[:, None], out=self.root, order="C")
-            for sign, rows in ((1.0, root[q > 0]), (-1.0, root[q < 0])) if (q < 0).any() else ((1.0, root),):
-                M = blas.dsyrk(sign, rows.T, 1.0, M, lower=1, overwrite_c=1) if len(rows) else M
+        M, stiffness = np.array(self.H.matrix.T, order="F"), self.stiffness[~self.thin]
+        root, negative = np.multiply(self.full, np.sqrt(np.abs(stiffness))[:, None], out=self.root), stiffness < 0
+        for sign, rows in ((1.0, root[~negative]), (-1.0, root[negative])) if negative.any() else ((1.0, root),):
+            M = blas.dsyrk(sign, rows.T, 1.0, M, lower=1, overwrite_c=1) if len(rows) else M
+        if self.few is not None:
+            product = (self.few.T @ scaled(self.few, self.stiffness[self.thin], np.ones(self.n))).tocoo()
+            M[product.row, product.col] += product.data
         diagonal = np.arange(self.n)
         # The factor makes up for what rounding may have taken from a singular matrix.
         M[diagonal, diagonal] = (M.diagonal() + shift) * (1 + 8 * EPS)

@@ -1,0 +1,69 @@
+"""Where a trace nears the limits of its functions: the edges of domains, poles, and flat tails."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from cvxcomp.arrays import Array
+from cvxcomp.inner.graph import Op
+from cvxcomp.inner.rules import Unary
+from cvxcomp.inner.tape import Trace
+
+
+def edges(trace: Trace) -> Iterator[tuple[slice, Array]]:
+    """Places of v, and which way each moves off the edge of its domain: zero if it is not on one."""
+    for k, batch in trace.tape.batches():
+        if isinstance(batch.rule, Unary) and batch.rule.steep:
+            start = trace.tape.levels[k].place.start
+            place = slice(start + batch.outputs.start, start + batch.outputs.stop)
+            a = trace.arguments[k][batch.inputs]
+            inward = 1.0 * (a == batch.rule.domain[0]) - (a == batch.rule.domain[1])
+            yield place, inward * (batch.rule.trend.value or 1)
+
+
+def saturated(trace: Trace, rows: Array) -> Array:
+    """The entries of x that move an argument which lies in a tail, and on which some of `rows` depend."""
+    tape, tails = trace.tape, []
+    needed = np.zeros(tape.size)
+    tape.output.absolute.add_adjoint(1.0 * rows, needed)
+    for level, a, slopes in reversed(list(zip(tape.levels, trace.arguments, trace.slopes, strict=True))):
+        w = level.backward(np.ones(slopes.size), needed[level.place] > 0)
+        level.operator.absolute.add_adjoint(w, needed)
+        tails.append(w * level.saturated(a, trace.v[level.place]))
+    return trace.adjoints(np.zeros(rows.size), True, tails[::-1])[: tape.n] > 0
+
+
+def culprit(trace: Trace) -> Op | None:
+    """The first operation whose value, or else whose slope, is not finite."""
+    for k, batch in trace.tape.batches():
+        a = trace.arguments[k][batch.inputs]
+        u = trace.v[trace.tape.levels[k].place][batch.outputs]
+        bad = ~np.isfinite(u)
+        if trace.finite:
+            bad[batch.jacobian_pattern[0][~np.isfinite(batch.rule.slopes(a, u))]] = True
+        if bad.any():
+            return batch.owner(int(bad.argmax()))
+    return None
+
+
+def near_edge(trace: Trace, d: Array) -> Op | None:
+    """An operation whose argument a move by d could take out of its domain, or to its pole."""
+    reaches = trace.tangents(d, True)[1]
+    for k, batch in trace.tape.batches():
+        if isinstance(batch.rule, Unary):
+            near = batch.rule.room(trace.arguments[k][batch.inputs]) <= reaches[k][batch.inputs]
+            if near.any():
+                return batch.owner(int(near.argmax()))
+    return None
+
+
+def reach(trace: Trace, sizes: Array) -> Array:
+    """|J| sizes, with no argument moving further than to its pole, beyond which a slope says nothing."""
+    tangent = np.zeros(trace.tape.size)
+    tangent[: trace.tape.n] = sizes
+    for level, a, slopes in zip(trace.tape.levels, trace.arguments, trace.slopes, strict=True):
+        moves = np.minimum(level.operator.absolute.apply(tangent), level.room(a))
+        tangent[level.place] = level.forward(np.abs(slopes), moves)
+    return trace.tape.output.absolute.apply(tangent)
