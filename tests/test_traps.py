@@ -23,6 +23,11 @@ def test_a_projected_start_stays_inside_the_domain(start, nonneg):
     np.testing.assert_allclose(w.value, np.exp(-costs) / np.exp(-costs).sum())
 
 
+def test_a_start_is_repaired_beside_a_lifted_kink():
+    x = cp.Variable(2, value=[-1.0, 0.5])
+    assert solved(x[0] - cp.log(x[0]) + cp.log(1 + cp.abs(x[1]))).value == pytest.approx(1)
+
+
 def test_a_seeded_start_is_not_projected_onto_a_flat_edge():
     x = cp.Variable(20, nonneg=True)
     solved(-cp.prod(x), [cp.sum(x) == 1])

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from cvxcomp.arrays import NO_VALUES, Array, largest
+from cvxcomp.arrays import Array, largest
 from cvxcomp.inner.form import Degree
 from cvxcomp.inner.graph import Graph
 from cvxcomp.inner.lowering import check_parameter
@@ -90,7 +90,9 @@ class Composite:
 
     def lifted_sizes(self, x: Array, sizes: Array) -> Array:
         """How much each lifted variable changes when the variables change by `sizes`."""
-        return NO_VALUES if self._lifted is None else np.nan_to_num(self._lifted.at(x).push(sizes, True), posinf=0.0)
+        if self._lifted is None:
+            return np.zeros(self.n - self.layout.size)
+        return np.asarray(np.nan_to_num(self._lifted.at(x).push(sizes, True), posinf=0.0))
 
     def undefined(self, x: Array) -> Point:
         """A point that is rejected without evaluating any function of the user's."""
