@@ -50,7 +50,7 @@ def defined_start(model: Composite, x: Array, rng: np.random.Generator) -> Point
     if on_edge:
         return point if _defined(model, point) else first
     size = np.where(point.x == 0, 1.0, np.abs(np.nan_to_num(point.x)))
-    nearby = [point.x + jitter * size * rng.normal(size=model.n) for jitter in JITTERS]
+    nearby = [point.x + jitter * size * model.inward(point.x, rng.normal(size=model.n)) for jitter in JITTERS]
     for candidate in [point.x, *nearby[:4], *(shrink * point.x for shrink in SHRINKS), *nearby[4:]]:
         if _defined(model, trial := model.at(np.nan_to_num(candidate))):
             return trial

@@ -4,6 +4,7 @@ import cvxpy as cp
 import numpy as np
 import pytest
 from scipy.optimize import linprog
+from scipy.special import erfinv
 from support import solved
 
 import cvxcomp as cc
@@ -26,6 +27,54 @@ def test_a_projected_start_stays_inside_the_domain(start, nonneg):
 def test_a_start_is_repaired_beside_a_lifted_kink():
     x = cp.Variable(2, value=[-1.0, 0.5])
     assert solved(x[0] - cp.log(x[0]) + cp.log(1 + cp.abs(x[1]))).value == pytest.approx(1)
+
+
+def test_a_zero_start_under_a_quotient_is_moved_off_its_bounds():
+    x = cp.Variable(6, nonneg=True, value=np.zeros(6))
+    assert solved(cp.sum(x) + 1 / cp.prod(x)).value == pytest.approx(7)
+
+
+@pytest.mark.parametrize("algorithm", ["auto", "sqp", "prox-linear"])
+def test_a_zero_start_is_a_maximum_of_the_violation(algorithm):
+    x = cp.Variable(3, value=np.zeros(3))
+    assert solved(x[0] + 2 * x[1] - 2 * x[2], [cp.sum_squares(x) == 1], algorithm=algorithm).value == pytest.approx(-3)
+
+
+def test_a_zero_start_leaves_for_the_orthogonal_matrices():
+    X, A = cp.Variable((3, 2), value=np.zeros((3, 2))), np.diag([1.0, 2, 3])
+    assert solved(cp.trace(X.T @ A @ X), [X.T @ X - np.eye(2) == 0]).value == pytest.approx(3)
+
+
+def test_a_constraint_whose_constant_dwarfs_its_slope():
+    radius, rate = cp.Variable(pos=True), 2 * np.pi / 86164
+    assert solved(radius, [radius**3 * rate**2 >= 3.986e14]).value == pytest.approx((3.986e14 / rate**2) ** (1 / 3))
+
+
+def test_a_geometric_program_far_below_its_start():
+    W, L, current, C = (cp.Variable(pos=True) for _ in range(4))
+    gain, cost = cp.sqrt(4e-4 * W / L * current), 3.3 * current + 1e4 * W * L
+    limits = [gain / (2 * np.pi * C) >= 5e7, C >= 1e-12 + 5e-3 * W * L, gain * L / (1e-7 * current) >= 100]
+    limits += [L >= 1.8e-7, current / C >= 1e7]
+    value = solved(cost, limits).value
+    assert value == pytest.approx(cp.Problem(cp.Minimize(cost), limits).solve(gp=True), rel=1e-5)
+
+
+def test_changing_prices_do_not_make_the_iterates_cycle():
+    x = cp.Variable(bounds=[-3, 3], value=3.0)
+    solved(-x, [cc.cos(cc.sin(x)) <= 0.7], max_iter=200)
+    assert np.abs(np.sin(x.value)) == pytest.approx(np.arccos(0.7))
+
+
+def test_a_free_direction_does_not_hide_infeasibility():
+    x = cp.Variable(3)
+    problem = cp.Problem(cp.Maximize(x[2]), [cp.sum_squares(x[:2]) == 1, x[0] * x[1] >= 0.6])
+    assert cc.solve(problem).status == "infeasible"
+
+
+def test_a_slope_that_cancels_far_away_is_no_optimum():
+    p = cp.Variable(pos=True)
+    result = cc.solve(cp.Problem(cp.Maximize(p / (1 + p))))
+    assert result.status == "user_limit" and "not attained" in result.reason
 
 
 def test_a_seeded_start_is_not_projected_onto_a_flat_edge():
@@ -89,7 +138,7 @@ def test_made_up_curvature_does_not_slow_a_ratio_of_kinks():
     [
         (lambda x: -cp.exp(-(x**2)), 40.0),
         (lambda x: cp.exp(-(x**2)), 26.0),
-        (lambda x: (cc.erf(x) - 0.3) ** 2, 10.0),
+        (lambda x: (cc.erf(x) - 0.3) ** 2, 40.0),
         (lambda x: cp.abs(cc.tanh(40 * x) - 0.3), 20.0),
     ],
 )
@@ -107,6 +156,12 @@ def test_a_converged_variable_does_not_vouch_for_one_on_a_plateau(algorithm, sta
             cp.Problem(cp.Minimize((cc.erf(x[0]) - 0.3) ** 2 + (x[1] ** 2 - 2) ** 2)), algorithm=algorithm
         )
     assert result.status == "optimal_inaccurate" and "flat" in result.reason
+
+
+def test_a_faint_slope_leads_off_a_plateau():
+    x = cp.Variable(value=10.0)
+    solved((cc.erf(x) - 0.3) ** 2)
+    assert x.value == pytest.approx(erfinv(0.3))
 
 
 def test_a_step_does_not_leap_onto_a_plateau():

@@ -1,4 +1,4 @@
-"""Leaving a stationary point that is no minimum: a saddle, a tangent, or a kink that was linearised."""
+"""Leaving a stationary point that is no minimum: a saddle, a tangent, a plateau, or a linearised kink."""
 
 from __future__ import annotations
 
@@ -23,6 +23,7 @@ from cvxcomp.subproblem.problem import Frame, Standard, Step
 CLEARLY_NEGATIVE = 1e-7  # curvature, for data of size one
 INVERSE_ITERATIONS = (12, 12, 1)  # the last stays near random, which serves multipliers that are not unique
 LENGTHS = 0.25 ** np.arange(8)  # of a unit, tried along each direction
+LEAPS = 2.0 ** np.arange(-10, 45)
 CLEAR_GAIN = 100.0  # times the rounding error
 NUDGE = 1e-7  # of a variable's size: beyond a tie, and too little to change a smooth slope
 GRADUAL = 1e-4  # of tol: linear convergence passes the test by less than this
@@ -40,8 +41,16 @@ def escape(state: State, saddles: bool) -> Move | None:
     return _search(state, _downward_curves(state), "saddle") if saddles and not state.convex else None
 
 
-def _search(state: State, directions: Iterator[Array], kind: str) -> Move | None:
-    model, prices = state.model, state.prices(state.y)
+def leap(state: State) -> Move | None:
+    """A clearly lower point far downhill, for a run whose short steps are lost in rounding."""
+    slope = state.point.pull(state.certificate.y) * state.scale.unit
+    if state.model.tape.has_black_box or not 0 < largest(slope) < np.inf:
+        return None
+    return _search(state, iter([-slope / largest(slope) * state.scale.unit]), "leap", LEAPS)
+
+
+def _search(state: State, directions: Iterator[Array], kind: str, lengths: Array = LENGTHS) -> Move | None:
+    model, prices, y = state.model, state.prices(state.y), state.certificate.y
     gain = CLEAR_GAIN * state.noise(prices)
     counted = np.isfinite(state.weights) if state.restoring else model.objective
     level = float((prices * counted) @ state.point.values) - gain
@@ -49,13 +58,13 @@ def _search(state: State, directions: Iterator[Array], kind: str) -> Move | None
 
     def lagrangian(point: Point) -> float:
         """What the merit will be, to first order, once the point is back on the manifold."""
-        return float(np.where(whole, prices * point.values, state.y * point.c).sum()) if point.finite else np.inf
+        return float(np.where(whole, prices * point.values, y * point.c).sum()) if point.finite else np.inf
 
     for d in directions:
         if not d.any():
             continue
         d = d / largest(d / state.scale.unit)
-        for length in LENGTHS:
+        for length in lengths:
             trial = model.at(state.point.x + length * d)
             if not lagrangian(trial) < lagrangian(state.point) - gain:
                 continue
@@ -140,9 +149,9 @@ def _downward_curves(state: State) -> Iterator[Array]:
     if not _shown_convex(state):
         for d in (_supported_curve if state.solver.backend == PROX else _curve)(state, y):
             yield from (d, -d)
-            inward = 1.0 * (point.x <= model.bounds.lower) - (point.x >= model.bounds.upper)
-            if (d * inward > 0).any() and (d * inward < 0).any():  # each sign would lose a part to the bounds
-                yield np.where(inward == 0, d, inward * np.abs(d))
+            inward = model.inward(point.x, d)
+            if (inward != d).any() and (model.inward(point.x, -d) != -d).any():  # each sign loses a part to a bound
+                yield inward
     # Steps that shrink only linearly may be closing in on an inflection, as for x**3.
     lengths = [row.step_size for row in state.journal.rows[-6:] if row.accepted]
     gradual = state.certificate.stationarity > GRADUAL * state.settings.tol

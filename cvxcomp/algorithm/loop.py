@@ -3,64 +3,43 @@
 from __future__ import annotations
 
 from copy import copy
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 
 from cvxcomp.algorithm import feasibility, presets
-from cvxcomp.algorithm.escape import escape
+from cvxcomp.algorithm.escape import escape, leap
 from cvxcomp.algorithm.finish import finish, polish, refit
 from cvxcomp.algorithm.method import Method, Stalled
-from cvxcomp.algorithm.penalty import linearised_violation, violation
+from cvxcomp.algorithm.progress import Progress
 from cvxcomp.algorithm.start import Start, projection
 from cvxcomp.algorithm.state import Move, State
-from cvxcomp.algorithm.verdicts import Verdict, infeasible, stalled, unbounded
+from cvxcomp.algorithm.verdicts import Verdict, infeasible, stalled, stationary, unbounded
 from cvxcomp.arrays import Array, largest
-from cvxcomp.model.point import Point
 
-IDLE_STEPS = 40  # that neither halve the error nor change the merit function
-QUIET = 1e3  # times the rounding error: a change this small counts as none
 REFIT_FROM = 1e-5  # of stationarity: below this, a conic solver's noise in d may be all that is left
-SHORT_STEP = 1e-9  # of the variables' sizes; such steps count as idle too
 SUSPECT_PENALTY = 1e5  # a weight this large calls for a look at whether the constraints can be met at all
-STUCK_STEPS, SLOWEST_APPROACH = 4, 1e-3  # so do this many steps that each remove less than this share
 RESTORATIONS = 4
-TRAP = 1e-3  # of the largest violation: a row this far off belongs to the trap
-
-
-@dataclass
-class Progress:
-    """Counts the steps that show nothing for themselves."""
-
-    best: float = np.inf
-    idle: int = 0
-    stuck: int = 0
-
-    def blocked(self, state: State, origin: Point, suspect: float) -> bool:
-        """Whether the constraints seem out of reach, so that the violation should be minimised alone."""
-        before = violation(state, origin.values)
-        if state.step is None or linearised_violation(state, state.step) <= before / 2:
-            self.stuck = 0
-            return False
-        self.stuck = self.stuck + 1 if violation(state, state.point.values) > (1 - SLOWEST_APPROACH) * before else 0
-        return state.nu >= suspect or self.stuck >= STUCK_STEPS
-
-    def stagnant(self, state: State, move: Move, origin: Point) -> bool:
-        error = max(state.certificate.stationarity, 0.0 if state.restoring else state.certificate.infeasibility)
-        short = largest((state.point.x - origin.x) / state.scale.size(origin.x)) <= SHORT_STEP
-        prices = state.prices(state.y)
-        quiet = abs(state.merit(origin, prices) - state.merit(state.point, prices)) <= QUIET * state.noise(prices)
-        if error < self.best / 2 or not (move.blind or short or quiet):
-            self.best, self.idle = error, 0
-        else:
-            self.idle += IDLE_STEPS // 5 if short and move.blind else 1
-        return self.idle >= IDLE_STEPS
+SETTLED = 1e-9  # of the objective: the last change in a run that has converged
+TRAP = 1e-3  # of a row's size: a lower ceiling on its violation would strangle the steps
 
 
 def run(state: State, method: Method, start: Start) -> Verdict:
     """Iterate until the status is known. A limit of the user's raises `LimitReached`."""
     if not state.restoring and (verdict := _enter(state, start)):
         return verdict
+    verdict = _iterate(state, method, start)
+    if verdict.status != "user_limit" or not verdict.stalled or state.restoring or not state.rescale():
+        return verdict
+    method.restart()
+    second = _iterate(state, method, Start())
+    # In units that small, rounding can pass a dive into a pole for a solution. The objective shows which it is.
+    values = [row.objective for row in state.journal.rows if row.accepted][-2:]
+    settled = len(values) == 2 and abs(values[1] - values[0]) <= SETTLED * abs(values[1])
+    return second if second.status == "user_limit" or (settled and second.status != "infeasible") else verdict
+
+
+def _iterate(state: State, method: Method, start: Start) -> Verdict:
     progress, suspect, restorations = Progress(), SUSPECT_PENALTY, 0
     refuge, first_objective = state.point, state.point.objective
     while True:
@@ -68,21 +47,13 @@ def run(state: State, method: Method, start: Start) -> Verdict:
         if state.restoring and _restored(state):
             return Verdict("optimal", "")
         if state.certificate.stationarity <= state.settings.tol and (state.feasible or not state.steered):
-            if method.polishes and not state.restoring:
-                polish(state, method)
-            if not (state.feasible or state.restoring):
-                return stalled(state, None)
-            move = escape(state, saddles=method.polishes)
-            if move is None:
-                return Verdict(
-                    "optimal",
-                    "The point is feasible and stationary within tol; it may be a local solution only.",
-                )
-            state.journal.check_limits()
-            state.advance(move)
-            method.restart()
+            if verdict := _conclude(state, method):
+                return verdict
             continue
         if verdict := unbounded(state, first_objective):
+            if verdict.status == "user_limit" and state.steered and not state.feasible:
+                state.start_at(refuge)
+                return _minimise_violation(state, state.model.penalised) or verdict
             return verdict
         state.journal.check_limits()
         try:
@@ -90,9 +61,11 @@ def run(state: State, method: Method, start: Start) -> Verdict:
             state.advance(move := method.step(state))
             if not state.model.h.catalogued and state.settings.tol < state.certificate.stationarity <= REFIT_FROM:
                 refit(state)
+            state.strict |= progress.wanders(state)
             if progress.stagnant(state, move, origin):
                 raise Stalled
-            if state.feasible or not state.steered or not progress.blocked(state, origin, suspect):
+            restorable = state.steered and restorations < RESTORATIONS and not state.feasible
+            if not (restorable and progress.blocked(state, origin, suspect)):
                 continue
             stall = None
         except Stalled as error:
@@ -105,18 +78,49 @@ def run(state: State, method: Method, start: Start) -> Verdict:
                     return verdict
                 method.restart()
                 continue
-        if state.restoring and (move := escape(state, saddles=True)):
-            state.advance(move)
-        elif state.feasible or state.restoring or restorations == RESTORATIONS or (stall and not state.steered):
-            if stall:
-                return stalled(state, stall.args[0] if stall.args else method.stall_reason)
+        if way_out := _way_out(state):
+            state.advance(way_out)
+        elif state.feasible or restorations == RESTORATIONS or not state.steered:
+            return stalled(state, stall.args[0] if stall and stall.args else method.stall_reason)
         else:
             restorations, suspect = restorations + 1, 1e3 * max(state.nu, suspect)
-            if verdict := _find_feasible_point(state, refuge.x):
+            if verdict := _recover(state, refuge.x):
                 return verdict
-            state.set_penalty(10 * state.nu)
         method.restart()
         progress, suspect = Progress(), max(suspect, 10 * state.nu)
+
+
+def _conclude(state: State, method: Method) -> Verdict | None:
+    """The verdict on a stationary point, or None after a move to a lower one."""
+    if method.polishes and not state.restoring:
+        polish(state, method)
+    if not (state.feasible or state.restoring):
+        return stalled(state, None)
+    move = escape(state, saddles=method.polishes)
+    if move is None:
+        return stationary(state)
+    state.journal.check_limits()
+    state.advance(move)
+    method.restart()
+    return None
+
+
+def _way_out(state: State) -> Move | None:
+    """A move for a run that has stalled on a saddle of the violation, or on a plateau."""
+    if state.restoring:
+        return escape(state, saddles=True) or leap(state)
+    return leap(state) if state.feasible and state.on_plateau(state.y) else None
+
+
+def _recover(state: State, refuge: Array) -> Verdict | None:
+    """Return to the constraints, with a higher weight and a ceiling that keeps later steps out of this trap."""
+    trapped = state.model.penalised & (state.certificate.violations > TRAP)
+    ceiling = np.where(trapped, state.point.violations / 2, np.inf)
+    if verdict := _find_feasible_point(state, refuge):
+        return verdict
+    state.ceiling = np.minimum(state.ceiling, ceiling)
+    state.set_penalty(10 * state.nu)
+    return None
 
 
 def _enter(state: State, start: Start) -> Verdict | None:
@@ -144,9 +148,7 @@ def _find_feasible_point(state: State, refuge: Array) -> Verdict | None:
     least = state.point
     state.start_at(state.model.at(refuge))
     second = _minimise_violation(state, state.model.penalised)
-    if second is None:  # the objective led into a trap, which later steps must stay out of
-        trapped = state.model.penalised & (least.violations > TRAP * largest(least.violations))
-        state.ceiling = np.where(trapped, np.minimum(state.ceiling, least.violations / 2), state.ceiling)
+    if second is None:
         return None
     clearer = second.status == "infeasible" and verdict.status != "infeasible"
     if largest(state.point.violations) < (1.01 if clearer else 0.99) * largest(least.violations):

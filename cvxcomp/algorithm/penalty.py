@@ -18,6 +18,7 @@ ENOUGH_PROGRESS = 0.5  # of what a step that ignores the objective would achieve
 MARGIN = 2.0  # over the multipliers, as the penalty is exact only above them
 SMALLEST = 1e-3
 RELAXATIONS = 200  # a weight that falls finitely often cannot make the iterates cycle
+LEFT_OVER = 0.05  # of the violation: redundant constraints leave some in their linearisation at any weight
 NUDGE = 3.0  # for a step that is on its way to the constraints, where a high weight costs nothing
 
 
@@ -39,7 +40,7 @@ class Steering:
                 break
             state.set_penalty(GROWTH * state.nu)
             step = state.solver.solve(build(), step.y) or step
-        if linearised_violation(state, step) > negligible(state) and least is None:
+        if linearised_violation(state, step) > negligible(state) + LEFT_OVER * now and least is None:
             state.set_penalty(min(NUDGE * state.nu, LARGEST_PENALTY))
         self.cover(state, step)
         return step
@@ -57,7 +58,7 @@ class Steering:
             wanted = max(MARGIN * state.multiplier_level(step.y), SMALLEST)
             if wanted > state.nu:
                 state.set_penalty(min(wanted, LARGEST_PENALTY))
-            elif 2 * wanted < state.nu and self.relaxations < RELAXATIONS:
+            elif 2 * wanted < state.nu and self.relaxations < RELAXATIONS and not state.strict:
                 self.relaxations += 1
                 state.set_penalty(max(1.5 * wanted, state.nu / 4))
 

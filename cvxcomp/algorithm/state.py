@@ -29,6 +29,7 @@ LARGEST_PENALTY = 1e12  # beyond this the objective is lost in the rounding of t
 HARD_PRICE = 4.0  # times its multiplier: what the merit function charges for leaving a hard constraint
 OWN_PRICE = 1.5  # the same for a nonlinear constraint
 LEAST_PRICE = 0.1  # of the mean price, so that an inactive constraint is not left for free
+STALE = 1e4  # a unit this many times too large leaves its variable no digits in a subproblem
 FADE = 3.0
 SHARP = 1e-6  # a prox this short, relative to its argument, gives a subgradient there
 CONIC_NOISE = 1e4  # an unpolished conic solution is off by this many rounding errors
@@ -74,6 +75,7 @@ class State:
         self.ignored = model.objective  # the rows that play no part while restoring
         self.nu = FIRST_PENALTY
         self.ceiling: Array | float = np.inf  # on the violations, below those of any trap that the run has been in
+        self.strict = False  # whether the merit function may only stiffen, which rules out a cycle
         self.recent: Array | None = None  # a fading memory of each multiplier
         self.step: Step | None = None
         self.y = self._first_multipliers(point)
@@ -151,7 +153,7 @@ class State:
         prices = np.where(
             np.isinf(self.weights), HARD_PRICE * sizes + self.scale.objective / self.scale.rows, self.weights
         )
-        if self.recent is None or not self.steered:
+        if self.recent is None or self.strict or not self.steered:
             return prices
         rows = self.soft & self.model.scalar
         sizes = np.maximum(sizes, self.recent)
@@ -195,6 +197,15 @@ class State:
         self.scale, self.best = Scale(self.model, point, self.scale.enabled), point
         self.jump(point, self._first_multipliers(point))
         self.forget("weights")
+
+    def rescale(self) -> bool:
+        """Take the scale from the iterate, if some unit has stayed far above what its variable has come to."""
+        fresh = Scale(self.model, self.point, self.scale.enabled)
+        if not (fresh.enabled and (STALE * fresh.unit < self.scale.unit).any()):
+            return False
+        fresh.first_unit, self.scale = self.scale.first_unit, fresh
+        self.forget("frame", "certificate", "weights")
+        return True
 
     def advance(self, move: Move, certificate: Certificate | None = None) -> None:
         """Accept a move as the next iterate."""

@@ -13,6 +13,7 @@ from cvxcomp.naming import quote
 
 CLOSE = 1e3  # times tol
 DIVERGED = 1e15  # times the first unit, where the start has vanished in the rounding of x
+FAR = 1e-2 * DIVERGED  # from here, rounding may cancel a fading slope
 STEADY = 1e-3  # of the mean rate of descent: a slope that fades faster may level off
 NAMED = 3  # constraints in one message
 
@@ -22,6 +23,20 @@ class Verdict:
     status: str
     reason: str
     stalled: bool = False  # whether another split of the model might get further
+
+
+LEVELS_OFF = Verdict(
+    "user_limit",
+    "The iterates diverge while the objective levels off, so its best value is not attained; bound the variables.",
+)
+
+
+def stationary(state: State) -> Verdict:
+    """The verdict on a point that passes the test, unless it does so because its slopes cancelled far away."""
+    far = np.abs(state.point.x) > FAR * state.scale.first_unit
+    if far.any() and not state.restoring and not state.point.pull_sizes(state.certificate.y)[far].all():
+        return LEVELS_OFF
+    return Verdict("optimal", "The point is feasible and stationary within tol; it may be a local solution only.")
 
 
 def stalled(state: State, reason: str | None) -> Verdict:
@@ -89,10 +104,7 @@ def unbounded(state: State, first_objective: float) -> Verdict | None:
         )
     if growth < DIVERGED**2:
         return None
-    return Verdict(
-        "user_limit",
-        "The iterates diverge while the objective levels off, so its best value is not attained; bound the variables.",
-    )
+    return LEVELS_OFF
 
 
 def _worst(state: State) -> str:

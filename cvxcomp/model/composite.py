@@ -88,6 +88,10 @@ class Composite:
             x = np.concatenate([x[: self.layout.size], settled])
         return Point(x, self.tape.at(x), self.h, self.objective)
 
+    def inward(self, x: Array, d: Array) -> Array:
+        """d, reflected at the bounds that x is on."""
+        return np.where(x <= self.bounds.lower, np.abs(d), np.where(x >= self.bounds.upper, -np.abs(d), d))
+
     def lifted_sizes(self, x: Array, sizes: Array) -> Array:
         """How much each lifted variable changes when the variables change by `sizes`."""
         if self._lifted is None:

@@ -33,6 +33,8 @@ def plot_runs(results: Mapping[str, Any] | Sequence[Any], axes: Any = None) -> A
     (2, 2)
     """
     runs = list(results.items()) if isinstance(results, Mapping) else [(r.algorithm, r) for r in results]
+    if not runs:
+        raise ValueError("There are no results to plot.")
     if axes is None:
         _, axes = pyplot().subplots(2, 2, figsize=(9, 6), sharex=True, layout="constrained")
     panels = np.ravel(axes)
