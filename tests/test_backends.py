@@ -81,6 +81,17 @@ def test_linear_systems_agree_with_numpy(kind, n):
     assert not kkt.system(Hessian(store(-H)), store(R), kkt.Orderings()).factor(np.zeros(n), q)
 
 
+@pytest.mark.parametrize("stiffest", [1.0, 1e7])
+def test_a_rough_factorisation_keeps_four_digits(stiffest):
+    rng = np.random.default_rng(0)
+    R, a, q = rng.normal(size=(600, 150)), rng.normal(size=150), np.where(np.arange(600) < 50, 1 / stiffest, 1.0)
+    system = kkt.system(Hessian(np.eye(150)), R, kkt.Orderings())
+    system.rough = True
+    assert system.factor(np.zeros(150), q) and (system.rounded is None) == (stiffest > 1)
+    expected = np.linalg.solve(np.eye(150) + R.T @ (R / q[:, None]), a)
+    np.testing.assert_allclose(system.solve(a, np.zeros(600), 0)[0], expected, atol=1e-4 * np.abs(expected).max())
+
+
 @pytest.fixture
 def compilations(monkeypatch):
     calls, apply = [], SolvingChain.apply

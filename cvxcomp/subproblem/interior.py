@@ -146,7 +146,7 @@ def _mehrotra(
             or waited > (PATIENCE if best[2] > USABLE else 2)
         ):
             break
-        ratio = excess / room
+        ratio, kkt.rough = excess / room, convex and error >= REFINE_BELOW
         shift, compliance = shift / 5 * (shift > FIRST_SHIFT / 100), p.q + accumulate(row, ratio, m)
         while not (factored := kkt.factor(p.damping + shift, compliance, check=not convex)) and shift < LARGEST_SHIFT:
             shift = max(8 * shift, FIRST_SHIFT)

@@ -9,6 +9,7 @@ regularised, so that dependent rows do no harm, and iterative refinement takes t
 
 from __future__ import annotations
 
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -33,6 +34,8 @@ from cvxcomp.inner.hessian import Hessian
 PIVOTED_UP_TO = 90  # rows and columns; pivoting is the most accurate, and costs the cube of both
 WIDE_FROM = 20  # dense rows; with fewer, a sparse factorisation is as fast
 THIN, THIN_FROM = 50, 250  # a row this many times shorter than n is thin; below this n, sorting rows does not pay
+SINGLE_FROM = 1e7  # multiplications in a product
+SOUND = 1e-2  # of its diagonal entry: a pivot this large has kept enough digits of single precision
 REFINEMENTS = 8
 KEPT_ORDERINGS = 4  # an iteration alternates among a few patterns
 
@@ -57,6 +60,7 @@ class System:
 
     dual_floor = 1e-10  # the regularisation of an equation, for data of size one
     primal_floor = 1e-14
+    rough = False  # whether the caller needs only a few digits
 
     def __init__(self, H: Hessian, R: Matrix) -> None:
         self.H, self.R, self.Rt = H, R, R.T
@@ -127,17 +131,33 @@ class Condensed(System):
         self.root = np.empty(self.full.shape)  # work space
 
     def _factor(self, shift: Array, q: Array, check: bool) -> bool:
+        if self.rough and self.rounded is not None and (q > 0).all():
+            if self._cholesky(shift, q, single=True) and (self.factors.diagonal() ** 2 >= SOUND * self.diagonal).all():
+                return True
+            self.rounded = None
+        return self._cholesky(shift, q, single=False)
+
+    @cached_property
+    def rounded(self) -> Array | None:
+        """The full rows in single precision, which halves the time of a large product."""
+        return self.full.astype(np.float32) if self.full.size * self.n >= SINGLE_FROM else None
+
+    def _cholesky(self, shift: Array, q: Array, single: bool) -> bool:
         self.stiffness = 1 / q
         M, stiffness = np.array(self.H.matrix.T, order="F"), self.stiffness[~self.thin]
-        root, negative = np.multiply(self.full, np.sqrt(np.abs(stiffness))[:, None], out=self.root), stiffness < 0
-        for sign, rows in ((1.0, root[~negative]), (-1.0, root[negative])) if negative.any() else ((1.0, root),):
-            M = blas.dsyrk(sign, rows.T, 1.0, M, lower=1, overwrite_c=1) if len(rows) else M
+        roots, negative = np.sqrt(np.abs(stiffness))[:, None], stiffness < 0
+        if single:
+            M += blas.ssyrk(1.0, (self.rounded * roots.astype(np.float32)).T, lower=1)
+        else:
+            root = np.multiply(self.full, roots, out=self.root)
+            for sign, rows in ((1.0, root[~negative]), (-1.0, root[negative])) if negative.any() else ((1.0, root),):
+                M = blas.dsyrk(sign, rows.T, 1.0, M, lower=1, overwrite_c=1) if len(rows) else M
         if self.few is not None:
             product = (self.few.T @ scaled(self.few, self.stiffness[self.thin], np.ones(self.n))).tocoo()
             M[product.row, product.col] += product.data
         diagonal = np.arange(self.n)
         # The factor makes up for what rounding may have taken from a singular matrix.
-        M[diagonal, diagonal] = (M.diagonal() + shift) * (1 + 8 * EPS)
+        M[diagonal, diagonal] = self.diagonal = (M.diagonal() + shift) * (1 + 8 * EPS)
         self.factors, failed = lapack.dpotrf(M, lower=1, overwrite_a=1, clean=0)
         return not failed
 
