@@ -147,6 +147,7 @@ class Condensed(System):
         M, stiffness = np.array(self.H.matrix.T, order="F"), self.stiffness[~self.thin]
         roots, negative = np.sqrt(np.abs(stiffness))[:, None], stiffness < 0
         if single:
+            assert self.rounded is not None
             M += blas.ssyrk(1.0, (self.rounded * roots.astype(np.float32)).T, lower=1)
         else:
             root = np.multiply(self.full, roots, out=self.root)
