@@ -19,6 +19,7 @@ MARGIN = 2.0  # over the multipliers, as the penalty is exact only above them
 SMALLEST = 1e-3
 RELAXATIONS = 200  # a weight that falls finitely often cannot make the iterates cycle
 LEFT_OVER = 0.05  # of the violation: redundant constraints leave some in their linearisation at any weight
+COLD_FROM = 1000  # variables; other weights move so many rows that the last manifold is no start
 NUDGE = 3.0  # for a step that is on its way to the constraints, where a high weight costs nothing
 
 
@@ -39,7 +40,7 @@ class Steering:
             if now - left >= ENOUGH_PROGRESS * (now - least) - negligible(state):
                 break
             state.set_penalty(GROWTH * state.nu)
-            step = state.solver.solve(build(), step.y) or step
+            step = _solve_again(state, build(), step) or step
         if linearised_violation(state, step) > negligible(state) + LEFT_OVER * now and least is None:
             state.set_penalty(min(NUDGE * state.nu, LARGEST_PENALTY))
         self.cover(state, step)
@@ -49,7 +50,7 @@ class Steering:
         """What a step would leave if it ignored the objective."""
         free = np.where(state.model.objective, 0.0, problem.weights)
         problem = replace(problem, weights=free, prices=problem.prices * (free > 0))
-        best = state.solver.solve(replace(problem, B=None, leans=False) if problem.leans else problem, step.y)
+        best = _solve_again(state, replace(problem, B=None, leans=False) if problem.leans else problem, step)
         return linearised_violation(state, best or step)
 
     def cover(self, state: State, step: Step) -> None:
@@ -68,6 +69,10 @@ class Steering:
             return True
         before, after = (float((p.values / state.scale.rows)[state.soft].max()) for p in (state.point, point))
         return after > max(1.0, 2 * before) and point.objective < state.point.objective
+
+
+def _solve_again(state: State, problem: Subproblem, step: Step) -> Step | None:
+    return state.solver.solve(problem, step.y, warm=state.model.n < COLD_FROM)
 
 
 def violation(state: State, values: Array) -> float:
