@@ -113,6 +113,8 @@ def _check_together(options: Options) -> None:
         )
     if options.algorithm == "pmm" and options.solver not in (None, PMM):
         raise OptionError('algorithm="pmm" solves its own Newton systems, so leave solver out.')
+    if options.solver in OWN and set(options.solver_opts) - {"tol"}:
+        raise OptionError(f'The only solver_opts entry of solver="{options.solver}" is "tol".')
     if options.solver in OWN and not POSITIVE[0](options.solver_opts.get("tol", 1.0)):
         raise OptionError(f'The "tol" of solver_opts must be {POSITIVE[1]}, and is {options.solver_opts["tol"]!r}.')
     if options.solver_opts and options.solver is None:

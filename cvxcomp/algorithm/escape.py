@@ -23,7 +23,7 @@ from cvxcomp.subproblem.problem import Frame, Standard, Step
 CLEARLY_NEGATIVE = 1e-7  # curvature, for data of size one
 INVERSE_ITERATIONS = (12, 12, 1)  # the last stays near random, which serves multipliers that are not unique
 LENGTHS = 0.25 ** np.arange(8)  # of a unit, tried along each direction
-LEAPS = 2.0 ** np.arange(-10, 45)
+LEAPS = 2.0 ** np.arange(-10, 45)  # of a unit: finely, not to jump a valley, and to well short of divergence
 CLEAR_GAIN = 100.0  # times the rounding error
 NUDGE = 1e-7  # of a variable's size: beyond a tie, and too little to change a smooth slope
 GRADUAL = 1e-4  # of tol: linear convergence passes the test by less than this
@@ -60,13 +60,14 @@ def _search(state: State, directions: Iterator[Array], kind: str, lengths: Array
         """What the merit will be, to first order, once the point is back on the manifold."""
         return float(np.where(whole, prices * point.values, y * point.c).sum()) if point.finite else np.inf
 
+    target = lagrangian(state.point) - gain
     for d in directions:
         if not d.any():
             continue
         d = d / largest(d / state.scale.unit)
         for length in lengths:
             trial = model.at(state.point.x + length * d)
-            if not lagrangian(trial) < lagrangian(state.point) - gain:
+            if not lagrangian(trial) < target:
                 continue
             for start in _landings(state, trial, length):
                 point = _onto_constraints(state, start)

@@ -29,11 +29,11 @@ def projection(state: State, start: Start) -> Point | None:
         point = feasibility.project(state, state.point, model.exact)
     except EmptySubproblem:
         return None
-    if point is not None and not point.finite and model.tape.has_negative_side:
-        model.tape.keep_sides(point.x)  # the start that counts is the projected one
-        point = model.at(point.x)
     if point is None:
         return None
+    if not point.finite and model.tape.has_negative_side:
+        model.tape.keep_sides(point.x)  # the start that counts is the projected one
+        point = model.at(point.x)
     tightened = (feasibility.slack_rows(state, state.point) & ~feasibility.slack_rows(state, point)).any()
     if tightened and (start.seeded or not usable(point, state.y)):
         inside = feasibility.project_inside(state, state.point)

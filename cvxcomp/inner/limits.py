@@ -61,9 +61,5 @@ def near_edge(trace: Trace, d: Array) -> Op | None:
 
 def reach(trace: Trace, sizes: Array) -> Array:
     """|J| sizes, with no argument moving further than to its pole, beyond which a slope says nothing."""
-    tangent = np.zeros(trace.tape.size)
-    tangent[: trace.tape.n] = sizes
-    for level, a, slopes in zip(trace.tape.levels, trace.arguments, trace.slopes, strict=True):
-        moves = np.minimum(level.operator.absolute.apply(tangent), level.room(a))
-        tangent[level.place] = level.forward(np.abs(slopes), moves)
-    return trace.tape.output.absolute.apply(tangent)
+    rooms = [level.room(a) for level, a in zip(trace.tape.levels, trace.arguments, strict=True)]
+    return trace.tape.output.absolute.apply(trace.tangents(sizes, True, rooms)[0])

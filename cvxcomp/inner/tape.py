@@ -210,11 +210,12 @@ class Trace:
         operator = Operator(op.args[:1], self.tape.position)
         return np.asarray(operator.apply(self.v) + operator.offset)
 
-    def tangents(self, d: Array, absolute: bool) -> tuple[Array, list[Array]]:
-        """The change in v, and in each level's arguments, for a change d in x."""
+    def tangents(self, d: Array, absolute: bool, caps: Sequence[Array] = ()) -> tuple[Array, list[Array]]:
+        """The change in v, and in each level's arguments, for a change d in x. `caps` limit the latter."""
         tangent, arguments = np.zeros(self.tape.size), []
         tangent[: self.tape.n] = d
-        for level, slopes in zip(self.tape.levels, self.slopes, strict=True):
-            arguments.append((level.operator.absolute if absolute else level.operator).apply(tangent))
+        for k, (level, slopes) in enumerate(zip(self.tape.levels, self.slopes, strict=True)):
+            moves = (level.operator.absolute if absolute else level.operator).apply(tangent)
+            arguments.append(np.minimum(moves, caps[k]) if caps else moves)
             tangent[level.place] = level.forward(np.abs(slopes) if absolute else slopes, arguments[-1])
         return tangent, arguments

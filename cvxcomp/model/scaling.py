@@ -51,7 +51,7 @@ class Scale:
             reach = np.minimum(reach, self._bend_reach(point, sizes))
             reach = np.where(np.isfinite(reach), np.minimum(reach, MOST_FROM_ZERO * whole), np.inf)
             unit = np.where(small & (size <= NEGLIGIBLE * np.where(np.isfinite(reach), reach, 0.0)), reach, unit)
-        self.unit = self._lifted(point, self._coupled(self._levelled(self._completed(unit))))
+        self.unit = self._consistent(point, self._completed(unit))
         self.first_unit, self.objective = self.unit, 1.0
         self._measure(point)
 
@@ -71,7 +71,7 @@ class Scale:
             return False
         reach = np.maximum(self._reach(point, np.maximum(self._row_sizes(point), self._least_sizes)), size)
         unit = np.where(self.unit > SHRINK * reach, np.maximum(SHRINK * reach, self.unit / SHRINK), self.unit)
-        self.unit = self._lifted(point, self._coupled(self._levelled(np.maximum(unit, size))))
+        self.unit = self._consistent(point, np.maximum(unit, size))
         self._measure(point)
         return True
 
@@ -163,8 +163,9 @@ class Scale:
                 np.maximum(part, LEVEL * level, out=part)
         return unit
 
-    def _lifted(self, point: Point, unit: Array) -> Array:
-        """A lifted variable must be able to follow its kink, however near zero that is now."""
+    def _consistent(self, point: Point, unit: Array) -> Array:
+        """Levelled and coupled units, with which a lifted variable can follow its kink however near zero that is."""
+        unit = self._coupled(self._levelled(unit))
         lifted = unit[self.model.layout.size :]
         np.maximum(lifted, self.model.lifted_sizes(point.x, unit), out=lifted)
         return unit

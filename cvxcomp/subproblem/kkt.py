@@ -132,23 +132,22 @@ class Condensed(System):
 
     def _factor(self, shift: Array, q: Array, check: bool) -> bool:
         if self.rough and self.rounded is not None and (q > 0).all():
-            if self._cholesky(shift, q, single=True) and (self.factors.diagonal() ** 2 >= SOUND * self.diagonal).all():
+            if self._cholesky(shift, q, self.rounded) and (self.factors.diagonal() ** 2 >= SOUND * self.diagonal).all():
                 return True
             self.rounded = None
-        return self._cholesky(shift, q, single=False)
+        return self._cholesky(shift, q, None)
 
     @cached_property
     def rounded(self) -> Array | None:
         """The full rows in single precision, which halves the time of a large product."""
         return self.full.astype(np.float32) if self.full.size * self.n >= SINGLE_FROM else None
 
-    def _cholesky(self, shift: Array, q: Array, single: bool) -> bool:
+    def _cholesky(self, shift: Array, q: Array, rounded: Array | None) -> bool:
         self.stiffness = 1 / q
         M, stiffness = np.array(self.H.matrix.T, order="F"), self.stiffness[~self.thin]
         roots, negative = np.sqrt(np.abs(stiffness))[:, None], stiffness < 0
-        if single:
-            assert self.rounded is not None
-            M += blas.ssyrk(1.0, (self.rounded * roots.astype(np.float32)).T, lower=1)
+        if rounded is not None:
+            M += blas.ssyrk(1.0, (rounded * roots.astype(np.float32)).T, lower=1)
         else:
             root = np.multiply(self.full, roots, out=self.root)
             for sign, rows in ((1.0, root[~negative]), (-1.0, root[negative])) if negative.any() else ((1.0, root),):

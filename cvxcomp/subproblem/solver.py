@@ -10,7 +10,6 @@ from typing import Any
 import numpy as np
 
 from cvxcomp.arrays import Array, largest
-from cvxcomp.errors import OptionError
 from cvxcomp.model.composite import Composite
 from cvxcomp.subproblem.active_set import active_set, affordable
 from cvxcomp.subproblem.choice import INTERIOR, OWN, PMM, PROX, Choice, general_choice
@@ -45,8 +44,6 @@ class Solver:
         self.count = 0
         self.backend = choice.backends[0]  # the one that answered last
         workspace.conic.forget_iterates()
-        if self.backend in OWN and not choice.automatic and set(options) - {"tol"}:
-            raise OptionError(f'The only solver_opts entry of solver="{self.backend}" is "tol".')
 
     def adopt(self, choice: Choice) -> None:
         self.choice, self.backend = choice, choice.backends[0]
