@@ -6,7 +6,7 @@ import weakref
 from dataclasses import dataclass, field
 from typing import Any
 
-from cvxcomp.arrays import Array
+from cvxcomp.linalg.arrays import Array
 from cvxcomp.model.composite import Composite
 from cvxcomp.model.scaling import Scale
 from cvxcomp.model.split import Choices, split

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -15,6 +14,7 @@ from cvxcomp.algorithm.state import State
 from cvxcomp.cache import Splits
 from cvxcomp.driver import checked
 from cvxcomp.guards import guarded
+from cvxcomp.lazy import cached_property
 from cvxcomp.local import choices_for, prepare
 from cvxcomp.model.start import given_start
 from cvxcomp.options import parse

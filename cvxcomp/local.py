@@ -16,10 +16,10 @@ from cvxcomp.algorithm.newton import Newton
 from cvxcomp.algorithm.start import Start
 from cvxcomp.algorithm.state import State
 from cvxcomp.algorithm.verdicts import Verdict
-from cvxcomp.arrays import Array, largest
 from cvxcomp.cache import Memory, Prepared, Splits
 from cvxcomp.convex import convex_solve
 from cvxcomp.errors import SolverError
+from cvxcomp.linalg.arrays import Array, largest
 from cvxcomp.model.composite import Composite
 from cvxcomp.model.convexity import convex_as_written
 from cvxcomp.model.domains import with_closed_domain

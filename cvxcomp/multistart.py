@@ -13,9 +13,9 @@ import cloudpickle
 import joblib
 import numpy as np
 
-from cvxcomp.arrays import Array, largest
 from cvxcomp.cache import Splits
 from cvxcomp.guards import guarded
+from cvxcomp.linalg.arrays import Array, largest
 from cvxcomp.local import INTERRUPTED, choices_for, solve_from
 from cvxcomp.model.composite import Composite
 from cvxcomp.model.layout import nodes

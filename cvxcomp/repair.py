@@ -14,10 +14,10 @@ from cvxcomp.algorithm.settings import Settings
 from cvxcomp.algorithm.start import Start
 from cvxcomp.algorithm.state import State
 from cvxcomp.algorithm.trial import usable
-from cvxcomp.arrays import Array
 from cvxcomp.errors import ModelError, SolverError
 from cvxcomp.inner import limits
 from cvxcomp.inner.form import Degree, Form
+from cvxcomp.linalg.arrays import Array
 from cvxcomp.model.composite import Composite
 from cvxcomp.model.domains import domain_terms
 from cvxcomp.model.point import Point

@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from cvxcomp.algorithm.history import Iterate
-from cvxcomp.arrays import Array
+from cvxcomp.linalg.arrays import Array
 from cvxcomp.model.manifold import Manifold
 from cvxcomp.report.plots import plot_runs
 from cvxcomp.report.summary import result_sections

@@ -13,12 +13,13 @@ import cvxcomp as cc
 from cvxcomp.algorithm.history import Journal
 from cvxcomp.cache import Splits
 from cvxcomp.guards import guarded
-from cvxcomp.inner.hessian import Hessian
+from cvxcomp.linalg import kkt
+from cvxcomp.linalg.hessian import Hessian
 from cvxcomp.local import prepare
 from cvxcomp.model.split import Choices
 from cvxcomp.model.start import given_start
 from cvxcomp.options import parse
-from cvxcomp.subproblem import conic, kkt
+from cvxcomp.subproblem import conic
 
 REGULARISERS = {
     "l1": lambda X: (cp.norm1(X), []),

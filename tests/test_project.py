@@ -99,7 +99,7 @@ def test_imports_run_one_way(package):
             imported |= {node.module} if isinstance(node, ast.ImportFrom) else set()
             imported |= {alias.name for alias in node.names} if isinstance(node, ast.Import) else set()
     ours = {[*name.split("."), ""][1] for name in imported if name.startswith("cvxcomp")}
-    assert ours <= BELOW[package] | {package, "arrays", "errors", "naming"}
+    assert ours <= BELOW[package] | {package, "linalg", "lazy", "errors", "naming"}
     assert package != "algorithm" or not any(name.startswith("cvxpy") for name in imported)
 
 

@@ -19,12 +19,12 @@ from cvxcomp.algorithm.descent import MAX_TRIALS, Descent
 from cvxcomp.algorithm.method import Stalled
 from cvxcomp.algorithm.state import Move, State
 from cvxcomp.algorithm.trial import usable
-from cvxcomp.arrays import NO_VALUES, Array
 from cvxcomp.errors import OptionError
-from cvxcomp.inner.hessian import Hessian
+from cvxcomp.linalg.arrays import NO_VALUES, Array
+from cvxcomp.linalg.hessian import Hessian
+from cvxcomp.linalg.kkt import system
 from cvxcomp.model.point import Point
 from cvxcomp.outer.generic import Generic
-from cvxcomp.subproblem.kkt import system
 
 FLAT = 1e-8  # relative: a modulus below this is no strong convexity
 

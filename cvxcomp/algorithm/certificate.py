@@ -10,8 +10,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from cvxcomp.arrays import EPS, TINY, UNDERFLOW, Array, largest
 from cvxcomp.inner import limits
+from cvxcomp.linalg.arrays import EPS, TINY, UNDERFLOW, Array, largest
 from cvxcomp.model.composite import Composite
 from cvxcomp.model.point import Point, probe_directions
 from cvxcomp.model.scaling import Scale

@@ -8,8 +8,8 @@ import numpy as np
 
 from cvxcomp.algorithm.state import Move, State
 from cvxcomp.algorithm.trial import Trial
-from cvxcomp.arrays import Array, largest
-from cvxcomp.inner.hessian import Hessian
+from cvxcomp.linalg.arrays import Array, largest
+from cvxcomp.linalg.hessian import Hessian
 from cvxcomp.subproblem.problem import Subproblem
 
 GOOD, POOR = 0.75, 0.25  # the usual thresholds on the ratio

@@ -10,11 +10,11 @@ import scipy.sparse as sp
 from scipy.linalg import lapack
 
 from cvxcomp.algorithm.state import State
-from cvxcomp.arrays import NO_VALUES, Array, Matrix, largest, scaled
-from cvxcomp.inner.hessian import Hessian
+from cvxcomp.linalg.arrays import NO_VALUES, Array, Matrix, largest, scaled
+from cvxcomp.linalg.hessian import Hessian
+from cvxcomp.linalg.kkt import system
 from cvxcomp.model.point import Point
 from cvxcomp.subproblem.active_set import affordable
-from cvxcomp.subproblem.kkt import system
 
 STIFFENING = (1.0, 10.0, 100.0, 1e3)  # times the Hessian's size, across a manifold that has settled
 SHIFTS = (1e-4, 1e-3, 1e-2, 0.1, 0.3)  # shares of the diagonal that makes a sparse Hessian dominant

@@ -14,9 +14,9 @@ from cvxcomp.algorithm.method import Method, Stalled
 from cvxcomp.algorithm.penalty import Steering
 from cvxcomp.algorithm.state import Move, State
 from cvxcomp.algorithm.trial import Trial, attempt, stepped
-from cvxcomp.arrays import EPS, largest
 from cvxcomp.errors import SolverError
-from cvxcomp.inner.hessian import Hessian
+from cvxcomp.linalg.arrays import EPS, largest
+from cvxcomp.linalg.hessian import Hessian
 from cvxcomp.subproblem.conic import EmptySubproblem
 from cvxcomp.subproblem.problem import Step, Subproblem
 

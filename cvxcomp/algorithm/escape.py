@@ -11,13 +11,13 @@ from cvxcomp.algorithm import feasibility
 from cvxcomp.algorithm.proximal import support_hessian
 from cvxcomp.algorithm.state import Move, State
 from cvxcomp.algorithm.trial import usable
-from cvxcomp.arrays import Array, largest
+from cvxcomp.linalg.arrays import Array, largest
+from cvxcomp.linalg.kkt import system
 from cvxcomp.model.point import Point, probe_directions
 from cvxcomp.outer.base import Face
 from cvxcomp.subproblem.active_set import fits
 from cvxcomp.subproblem.choice import PROX
 from cvxcomp.subproblem.conic import EmptySubproblem
-from cvxcomp.subproblem.kkt import system
 from cvxcomp.subproblem.problem import Frame, Standard, Step
 
 CLEARLY_NEGATIVE = 1e-7  # curvature, for data of size one

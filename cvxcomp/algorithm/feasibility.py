@@ -7,7 +7,7 @@ from contextlib import suppress
 import numpy as np
 
 from cvxcomp.algorithm.state import State
-from cvxcomp.arrays import Array, largest
+from cvxcomp.linalg.arrays import Array, largest
 from cvxcomp.model.point import Point
 from cvxcomp.subproblem.choice import PROX
 from cvxcomp.subproblem.conic import EmptySubproblem

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from cvxcomp.algorithm.settings import Settings
-from cvxcomp.arrays import Array
+from cvxcomp.linalg.arrays import Array
 from cvxcomp.model.manifold import Manifold
 
 KEPT_POINTS_UP_TO = 5000  # entries of x; the iterates of a larger model would outweigh it

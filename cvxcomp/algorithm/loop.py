@@ -15,7 +15,7 @@ from cvxcomp.algorithm.progress import Progress
 from cvxcomp.algorithm.start import Start, projection
 from cvxcomp.algorithm.state import Move, State
 from cvxcomp.algorithm.verdicts import Verdict, infeasible, stalled, stationary, unbounded
-from cvxcomp.arrays import Array, largest
+from cvxcomp.linalg.arrays import Array, largest
 
 REFIT_FROM = 1e-5  # of stationarity: below this, a conic solver's noise in d may be all that is left
 SUSPECT_PENALTY = 1e5  # a weight this large calls for a look at whether the constraints can be met at all

@@ -9,11 +9,11 @@ import numpy as np
 from cvxcomp.algorithm.method import Method, Stalled
 from cvxcomp.algorithm.state import Move, State
 from cvxcomp.algorithm.trial import BLIND, usable
-from cvxcomp.arrays import Array, largest
-from cvxcomp.inner.hessian import Hessian
+from cvxcomp.linalg.arrays import Array, largest
+from cvxcomp.linalg.hessian import Hessian
+from cvxcomp.linalg.kkt import system
 from cvxcomp.outer.base import Face
 from cvxcomp.subproblem.active_set import newton_step
-from cvxcomp.subproblem.kkt import system
 from cvxcomp.subproblem.problem import Frame, Standard
 
 OCTAVES = np.arange(12, -40, -1)  # the prox parameters searched for the first, as powers of two

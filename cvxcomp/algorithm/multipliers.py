@@ -9,9 +9,9 @@ import numpy as np
 from cvxcomp.algorithm.method import Method, Stalled
 from cvxcomp.algorithm.state import Move, State
 from cvxcomp.algorithm.trial import BLIND
-from cvxcomp.arrays import Array
 from cvxcomp.errors import OptionError
-from cvxcomp.inner.hessian import Hessian
+from cvxcomp.linalg.arrays import Array
+from cvxcomp.linalg.hessian import Hessian
 from cvxcomp.model.composite import Composite
 from cvxcomp.naming import quote
 from cvxcomp.subproblem.pmm import FIRST_GAMMA, ProximalMultipliers, Smooth

@@ -14,7 +14,7 @@ from cvxcomp.algorithm.descent import Descent
 from cvxcomp.algorithm.method import Stalled
 from cvxcomp.algorithm.state import Move, State
 from cvxcomp.algorithm.trial import Trial, attempt
-from cvxcomp.arrays import Array, largest
+from cvxcomp.linalg.arrays import Array, largest
 from cvxcomp.subproblem.choice import INTERIOR
 from cvxcomp.subproblem.problem import Step, Subproblem
 

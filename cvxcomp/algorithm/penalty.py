@@ -8,7 +8,7 @@ from dataclasses import replace
 import numpy as np
 
 from cvxcomp.algorithm.state import LARGEST_PENALTY, State
-from cvxcomp.arrays import Array
+from cvxcomp.linalg.arrays import Array
 from cvxcomp.model.point import Point
 from cvxcomp.subproblem.problem import Step, Subproblem
 

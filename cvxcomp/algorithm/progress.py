@@ -9,7 +9,7 @@ import numpy as np
 
 from cvxcomp.algorithm.penalty import linearised_violation, violation
 from cvxcomp.algorithm.state import Move, State
-from cvxcomp.arrays import largest
+from cvxcomp.linalg.arrays import largest
 from cvxcomp.model.point import Point
 
 IDLE_STEPS = 40  # that neither halve the error nor change the merit function

@@ -16,8 +16,8 @@ from cvxcomp.algorithm.method import Method, Stalled
 from cvxcomp.algorithm.spectral import spectral_descent
 from cvxcomp.algorithm.state import Move, State
 from cvxcomp.algorithm.trial import BLIND, usable
-from cvxcomp.arrays import EPS, Array, largest
 from cvxcomp.inner.tape import Tape
+from cvxcomp.linalg.arrays import EPS, Array, largest
 from cvxcomp.model.composite import Composite
 from cvxcomp.model.point import Point
 from cvxcomp.subproblem.choice import general_choice

@@ -7,7 +7,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from cvxcomp.arrays import EPS, Array
+from cvxcomp.linalg.arrays import EPS, Array
 from cvxcomp.subproblem.prox import Regulariser
 
 MEMORY = 8  # values that a trial is compared with; spectral steps are fast only if they may rise

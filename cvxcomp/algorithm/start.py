@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from cvxcomp.algorithm import feasibility
 from cvxcomp.algorithm.state import State
 from cvxcomp.algorithm.trial import usable
-from cvxcomp.arrays import Array
+from cvxcomp.linalg.arrays import Array
 from cvxcomp.model.point import Point
 from cvxcomp.subproblem.conic import EmptySubproblem
 

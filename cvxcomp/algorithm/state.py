@@ -3,17 +3,17 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 
 from cvxcomp.algorithm.certificate import Certificate, Yardstick, certify
 from cvxcomp.algorithm.history import Iterate, Journal
 from cvxcomp.algorithm.settings import Settings
-from cvxcomp.arrays import EPS, UNDERFLOW, Array, largest
 from cvxcomp.inner import limits
 from cvxcomp.inner.graph import Op
-from cvxcomp.inner.hessian import Hessian
+from cvxcomp.lazy import cached_property
+from cvxcomp.linalg.arrays import EPS, UNDERFLOW, Array, largest
+from cvxcomp.linalg.hessian import Hessian
 from cvxcomp.model.composite import Composite
 from cvxcomp.model.layout import Values
 from cvxcomp.model.manifold import Manifold, readings_of

@@ -7,9 +7,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from cvxcomp.algorithm.state import State
-from cvxcomp.arrays import EPS, Array, largest
 from cvxcomp.inner import limits
-from cvxcomp.inner.hessian import Hessian
+from cvxcomp.linalg.arrays import EPS, Array, largest
+from cvxcomp.linalg.hessian import Hessian
 from cvxcomp.model.point import Point
 from cvxcomp.subproblem.problem import Step
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from cvxcomp.algorithm import feasibility
 from cvxcomp.algorithm.state import State
-from cvxcomp.arrays import largest
+from cvxcomp.linalg.arrays import largest
 from cvxcomp.naming import quote
 
 CLOSE = 1e3  # times tol

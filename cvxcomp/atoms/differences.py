@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from cvxcomp.arrays import EPS, Array, dense
 from cvxcomp.atoms.function import Function
 from cvxcomp.errors import ModelError
+from cvxcomp.linalg.arrays import EPS, Array, dense
 
 STEP = EPS ** (1 / 3)  # balances truncation and rounding in a central difference
 

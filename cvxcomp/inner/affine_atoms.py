@@ -5,11 +5,11 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from cvxcomp.arrays import ranges
 from cvxcomp.errors import ModelError
 from cvxcomp.inner import algebra, rules
 from cvxcomp.inner.form import Degree, Form, concatenate, labels, total
 from cvxcomp.inner.lowering import AtomRule, Lowering
+from cvxcomp.linalg.arrays import ranges
 from cvxcomp.naming import quote
 
 # A Parameter matrix above this size is copied in as a constant. Rebuilding when it changes costs

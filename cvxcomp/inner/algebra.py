@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from cvxcomp.arrays import MAX_SPARSE_ENTRIES, Array, Shape, require_memory
 from cvxcomp.inner import rules
 from cvxcomp.inner.form import Degree, Form, concatenate, interleave, labels
 from cvxcomp.inner.graph import Graph
+from cvxcomp.linalg.arrays import MAX_SPARSE_ENTRIES, Array, Shape, require_memory
 
 BLOCK_ENTRIES = 1500  # a smaller constant matrix is as cheap as triplets
 BLOCK_DENSITY = 0.25  # a NumPy array with fewer nonzeros than this counts as sparse data

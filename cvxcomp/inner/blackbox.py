@@ -1,17 +1,17 @@
 """The derivative rule of a user's Python function."""
 
 from collections.abc import Callable
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 
-from cvxcomp.arrays import MAX_SPARSE_ENTRIES, NO_INDEX, NO_VALUES, Array, Shape, dense, require_memory
 from cvxcomp.atoms.differences import STEP, column_groups, differences, unflatten
 from cvxcomp.atoms.function import Function
 from cvxcomp.errors import ModelError
 from cvxcomp.inner.rules import Pattern, Rule
+from cvxcomp.lazy import cached_property
+from cvxcomp.linalg.arrays import MAX_SPARSE_ENTRIES, NO_INDEX, NO_VALUES, Array, Shape, dense, require_memory
 
 MEMORY_ENTRIES = 4_000_000  # results kept so that no point is evaluated twice: 32 MB
 MAX_DIFFERENCED_GROUPS = 20  # beyond this, BFGS costs fewer calls than differencing the Jacobian

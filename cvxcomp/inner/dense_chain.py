@@ -5,10 +5,10 @@ from collections.abc import Sequence
 import numpy as np
 import scipy.sparse as sp
 
-from cvxcomp.arrays import Array, require_memory
-from cvxcomp.inner.hessian import Hessian
 from cvxcomp.inner.level import Level
 from cvxcomp.inner.operator import Operator
+from cvxcomp.linalg.arrays import Array, require_memory
+from cvxcomp.linalg.hessian import Hessian
 
 
 class DenseChain:

@@ -5,13 +5,13 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Sequence
 from enum import IntEnum
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 
-from cvxcomp.arrays import NO_INDEX, NO_VALUES, Array, Shape, accumulate, dense, distinct, ranges, require_memory
+from cvxcomp.lazy import cached_property
+from cvxcomp.linalg.arrays import NO_INDEX, NO_VALUES, Array, Shape, accumulate, dense, distinct, ranges, require_memory
 
 MERGE_ABOVE = 64  # merging repeated entries costs a sort, which tiny forms do not repay
 

@@ -9,10 +9,10 @@ from typing import Any
 
 import numpy as np
 
-from cvxcomp.arrays import Array, Shape
 from cvxcomp.inner import rules
 from cvxcomp.inner.form import Degree, Form
 from cvxcomp.inner.rules import Rule
+from cvxcomp.linalg.arrays import Array, Shape
 
 
 @dataclass(eq=False)

@@ -4,14 +4,14 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 
-from cvxcomp.arrays import EPS, MAX_SPARSE_ENTRIES, Array, require_memory
 from cvxcomp.inner.graph import Op
 from cvxcomp.inner.operator import Operator
 from cvxcomp.inner.rules import SATURATING, Pattern, Rule, Unary
+from cvxcomp.lazy import cached_property
+from cvxcomp.linalg.arrays import EPS, MAX_SPARSE_ENTRIES, Array, require_memory
 from cvxcomp.naming import quote
 
 ROUNDING = 8 * EPS

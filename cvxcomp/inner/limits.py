@@ -6,10 +6,10 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from cvxcomp.arrays import Array
 from cvxcomp.inner.graph import Op
 from cvxcomp.inner.rules import Unary
 from cvxcomp.inner.tape import Trace
+from cvxcomp.linalg.arrays import Array
 
 
 def edges(trace: Trace) -> Iterator[tuple[slice, Array]]:

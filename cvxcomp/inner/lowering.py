@@ -9,10 +9,10 @@ import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
 
-from cvxcomp.arrays import Array, Shape, dense
 from cvxcomp.errors import ModelError, UnsetParameterError
 from cvxcomp.inner.form import Form, labels
 from cvxcomp.inner.graph import Graph
+from cvxcomp.linalg.arrays import Array, Shape, dense
 from cvxcomp.naming import atom_name, quote
 
 AtomRule = Callable[["Lowering", Any], Form]

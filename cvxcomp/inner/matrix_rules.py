@@ -5,8 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from cvxcomp.arrays import EPS, Array
 from cvxcomp.inner.rules import Rule
+from cvxcomp.linalg.arrays import EPS, Array
 
 
 def square_matrix(a: Array) -> Array:

@@ -11,12 +11,12 @@ from typing import Any
 
 import numpy as np
 
-from cvxcomp.arrays import Array, dense
 from cvxcomp.inner import algebra, rules
 from cvxcomp.inner.form import Degree, Form, concatenate, interleave
 from cvxcomp.inner.graph import Graph
 from cvxcomp.inner.lowering import AtomRule, Lowering, refusal
 from cvxcomp.inner.matrix_rules import EigenvalueSum
+from cvxcomp.linalg.arrays import Array, dense
 
 
 @dataclass(frozen=True)

@@ -4,14 +4,14 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from copy import copy
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 
-from cvxcomp.arrays import NO_INDEX, NO_VALUES, Array, Matrix, dense, distinct, largest
 from cvxcomp.inner.form import Form
+from cvxcomp.lazy import cached_property
+from cvxcomp.linalg.arrays import NO_INDEX, NO_VALUES, Array, Matrix, dense, distinct, largest
 
 DENSE_UP_TO = 50_000  # entries; below this a dense product beats the overhead of a sparse one
 FEW_NONZEROS = 8  # a vector this many times shorter than its length is worth gathering columns for

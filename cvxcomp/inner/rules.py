@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from cvxcomp.arrays import NO_INDEX, NO_VALUES, Array
+from cvxcomp.linalg.arrays import NO_INDEX, NO_VALUES, Array
 
 Pattern = tuple[Array, Array]
 

@@ -5,7 +5,6 @@ from typing import Any
 
 import numpy as np
 
-from cvxcomp.arrays import dense
 from cvxcomp.inner import algebra, rules
 from cvxcomp.inner.affine_atoms import matrix_operand
 from cvxcomp.inner.blackbox import BlackBox
@@ -14,6 +13,7 @@ from cvxcomp.inner.graph import Graph
 from cvxcomp.inner.lowering import AtomRule, Lowering, refusal
 from cvxcomp.inner.matrix_rules import Determinant, Inverse, LogDeterminant
 from cvxcomp.inner.nonsmooth_atoms import generic, norm2
+from cvxcomp.linalg.arrays import dense
 
 LONGEST_ROOT_PRODUCT = 12  # roots reach the edge of the domain; logarithms keep a long Hessian sparse
 LARGEST_SMOOTH_LOG_DET = 40  # its Hessian has the fourth power of this many entries

@@ -1,12 +1,14 @@
 """The chain rule on sparse matrices whose patterns are worked out once."""
 
 from collections.abc import Sequence
-from functools import cached_property
 
 import numpy as np
 import scipy.sparse as sp
 
-from cvxcomp.arrays import (
+from cvxcomp.inner.level import Level
+from cvxcomp.inner.operator import Operator
+from cvxcomp.lazy import cached_property
+from cvxcomp.linalg.arrays import (
     MAX_SPARSE_ENTRIES,
     NO_INDEX,
     NO_VALUES,
@@ -17,9 +19,7 @@ from cvxcomp.arrays import (
     require_memory,
     scaled,
 )
-from cvxcomp.inner.hessian import Hessian, long_row_length
-from cvxcomp.inner.level import Level
-from cvxcomp.inner.operator import Operator
+from cvxcomp.linalg.hessian import Hessian, long_row_length
 
 RANK_TOLERANCE = 1e-26  # on a squared norm: what is left where two parallel rows cancel
 

@@ -4,20 +4,20 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
-from functools import cached_property
 
 import numpy as np
 
-from cvxcomp.arrays import Array, Matrix, dense
 from cvxcomp.inner.blackbox import BlackBox
 from cvxcomp.inner.dense_chain import DenseChain
 from cvxcomp.inner.form import Form
 from cvxcomp.inner.graph import Graph, Op
-from cvxcomp.inner.hessian import Hessian
 from cvxcomp.inner.level import Batch, Level
 from cvxcomp.inner.operator import Operator
 from cvxcomp.inner.rules import SATURATING, Unary
 from cvxcomp.inner.sparse_chain import SparseChain, TooDense
+from cvxcomp.lazy import cached_property
+from cvxcomp.linalg.arrays import Array, Matrix, dense
+from cvxcomp.linalg.hessian import Hessian
 
 # Below these sizes, SciPy's overhead on sparse matrices exceeds the cost of the zeros.
 DENSE_VARIABLES, DENSE_ENTRIES, FEW_VARIABLES = 160, 400_000, 12

@@ -8,10 +8,10 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 
-from cvxcomp.arrays import Array
 from cvxcomp.inner import algebra
 from cvxcomp.inner.form import Form, concatenate, interleave
 from cvxcomp.inner.graph import Op
+from cvxcomp.linalg.arrays import Array
 from cvxcomp.model.quadratic import square_root
 from cvxcomp.model.terms import Reading, Role, Term
 from cvxcomp.outer import piecewise

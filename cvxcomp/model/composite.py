@@ -4,16 +4,16 @@ from __future__ import annotations
 
 from bisect import bisect_right
 from collections.abc import Hashable, Sequence
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 
-from cvxcomp.arrays import Array, largest
 from cvxcomp.inner.form import Degree
 from cvxcomp.inner.graph import Graph
 from cvxcomp.inner.lowering import check_parameter
 from cvxcomp.inner.tape import Tape
+from cvxcomp.lazy import cached_property
+from cvxcomp.linalg.arrays import Array, largest
 from cvxcomp.model.layout import Layout
 from cvxcomp.model.lifting import Kinks
 from cvxcomp.model.point import Point

@@ -7,12 +7,12 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 
-from cvxcomp.arrays import Array, accumulate, dense
 from cvxcomp.errors import ModelError
 from cvxcomp.inner import algebra
 from cvxcomp.inner.form import Degree, Form, concatenate, interleave, labels
 from cvxcomp.inner.graph import Graph, Op
 from cvxcomp.inner.lowering import Lowering, check_parameter
+from cvxcomp.linalg.arrays import Array, accumulate, dense
 from cvxcomp.model.catalogue import EPIGRAPHS, cone_term, semidefinite_term
 from cvxcomp.model.layout import Placement
 from cvxcomp.model.terms import Reading, Role, Term

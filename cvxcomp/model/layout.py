@@ -9,9 +9,9 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from cvxcomp.arrays import Array, accumulate, dense
 from cvxcomp.errors import ModelError
 from cvxcomp.inner.form import Degree, Form, labels
+from cvxcomp.linalg.arrays import Array, accumulate, dense
 
 
 @dataclass(frozen=True, eq=False)

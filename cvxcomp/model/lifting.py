@@ -11,12 +11,12 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from cvxcomp.arrays import Array, dense
 from cvxcomp.inner import rules
 from cvxcomp.inner.form import Degree, Form, concatenate
 from cvxcomp.inner.graph import Graph, Op
 from cvxcomp.inner.lowering import refusal
 from cvxcomp.inner.rules import Trend, Unary
+from cvxcomp.linalg.arrays import Array, dense
 from cvxcomp.model.catalogue import EPIGRAPHS, generic_outer
 from cvxcomp.model.terms import Term
 

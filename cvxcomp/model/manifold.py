@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from cvxcomp.arrays import Array
+from cvxcomp.linalg.arrays import Array
 from cvxcomp.model.layout import nodes
 from cvxcomp.model.terms import Reading, Term
 from cvxcomp.naming import quote

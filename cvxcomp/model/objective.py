@@ -6,11 +6,11 @@ from typing import Any
 
 import numpy as np
 
-from cvxcomp.arrays import Array
 from cvxcomp.inner import algebra, rules
 from cvxcomp.inner.form import Degree, Form, total
 from cvxcomp.inner.graph import Graph, Op
 from cvxcomp.inner.tape import Tape
+from cvxcomp.linalg.arrays import Array
 from cvxcomp.model.catalogue import SUMMANDS
 from cvxcomp.model.terms import Term
 from cvxcomp.outer import piecewise

@@ -2,14 +2,13 @@
 
 from __future__ import annotations
 
-from functools import cached_property
-
 import numpy as np
 
-from cvxcomp.arrays import Array, Matrix
 from cvxcomp.inner import limits
-from cvxcomp.inner.hessian import Hessian
 from cvxcomp.inner.tape import Trace
+from cvxcomp.lazy import cached_property
+from cvxcomp.linalg.arrays import Array, Matrix
+from cvxcomp.linalg.hessian import Hessian
 from cvxcomp.outer.sum import Sum
 
 # Sizes passed through the tape overstate |J| by a factor that grows with each level.

@@ -4,7 +4,7 @@ import numpy as np
 import qdldl
 import scipy.sparse as sp
 
-from cvxcomp.arrays import EPS, Matrix, dense, scaled
+from cvxcomp.linalg.arrays import EPS, Matrix, dense, scaled
 
 DENSE_UP_TO = 300  # rows; above this a sparse matrix gets a sparse factor
 

@@ -9,8 +9,8 @@ from itertools import pairwise
 
 import numpy as np
 
-from cvxcomp.arrays import EPS, TINY, Array, column_maxima, largest
 from cvxcomp.inner import limits
+from cvxcomp.linalg.arrays import EPS, TINY, Array, column_maxima, largest
 from cvxcomp.model.composite import Composite
 from cvxcomp.model.point import Point
 

@@ -10,13 +10,13 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 
-from cvxcomp.arrays import Array, largest
 from cvxcomp.errors import ModelError
 from cvxcomp.inner.form import Degree
 from cvxcomp.inner.graph import Graph, Op
 from cvxcomp.inner.lowering import Lowering, NonFiniteData
 from cvxcomp.inner.table import TABLE
 from cvxcomp.inner.tape import Tape
+from cvxcomp.linalg.arrays import Array, largest
 from cvxcomp.model.composite import Composite
 from cvxcomp.model.constraints import attribute_terms, constraint_terms, zero_term
 from cvxcomp.model.convexity import keeping_rules

@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from cvxcomp.arrays import Array, dense
 from cvxcomp.errors import ModelError, OptionError
+from cvxcomp.linalg.arrays import Array, dense
 from cvxcomp.model.composite import Composite
 from cvxcomp.model.layout import Placement, current_value
 

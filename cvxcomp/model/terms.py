@@ -7,8 +7,8 @@ from dataclasses import dataclass, field
 from enum import Enum
 from typing import Any
 
-from cvxcomp.arrays import Array
 from cvxcomp.inner.form import Form
+from cvxcomp.linalg.arrays import Array
 from cvxcomp.outer.base import Outer
 
 

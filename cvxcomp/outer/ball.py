@@ -5,7 +5,7 @@ from typing import Self
 
 import numpy as np
 
-from cvxcomp.arrays import TINY, Array
+from cvxcomp.linalg.arrays import TINY, Array
 from cvxcomp.outer.base import Grouped
 from cvxcomp.outer.norm2 import norms
 

@@ -9,7 +9,7 @@ from typing import Any, Self
 import cvxpy as cp
 import numpy as np
 
-from cvxcomp.arrays import NO_INDEX, NO_VALUES, Array
+from cvxcomp.linalg.arrays import NO_INDEX, NO_VALUES, Array
 from cvxcomp.outer.basis import Basis, Selection
 
 Modelled = tuple[Any, list[Any]]  # a CVXPY cost and its constraints

@@ -7,7 +7,7 @@ from typing import Protocol
 import numpy as np
 import scipy.sparse as sp
 
-from cvxcomp.arrays import Array, Matrix, dense, stack
+from cvxcomp.linalg.arrays import Array, Matrix, dense, stack
 
 
 class Basis(Protocol):

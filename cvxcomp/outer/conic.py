@@ -7,7 +7,7 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 
-from cvxcomp.arrays import Array
+from cvxcomp.linalg.arrays import Array
 from cvxcomp.outer.base import Grouped, Modelled
 
 BISECTIONS = 56  # one for each bit of a float

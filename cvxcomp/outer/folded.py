@@ -3,12 +3,12 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from functools import cached_property
 
 import numpy as np
 
-from cvxcomp.arrays import Array
 from cvxcomp.atoms.penalties import Penalty
+from cvxcomp.lazy import cached_property
+from cvxcomp.linalg.arrays import Array
 from cvxcomp.outer.base import Outer
 from cvxcomp.outer.piecewise import Piecewise
 

@@ -10,8 +10,8 @@ import cvxpy as cp
 import numpy as np
 from cvxpy.atoms.affine.wraps import nonneg_wrap, nonpos_wrap
 
-from cvxcomp.arrays import Array, dense
 from cvxcomp.atoms.differences import unflatten
+from cvxcomp.linalg.arrays import Array, dense
 from cvxcomp.outer.base import Modelled, Outer
 
 SOLVER_ZERO = 1e-9

@@ -6,7 +6,7 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 
-from cvxcomp.arrays import NO_INDEX, NO_VALUES, Array
+from cvxcomp.linalg.arrays import NO_INDEX, NO_VALUES, Array
 from cvxcomp.outer.base import Face, Grouped, Modelled
 from cvxcomp.outer.basis import Triplets
 

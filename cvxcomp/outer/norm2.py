@@ -6,7 +6,7 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 
-from cvxcomp.arrays import TINY, Array
+from cvxcomp.linalg.arrays import TINY, Array
 from cvxcomp.outer.base import Face, Grouped, Modelled
 from cvxcomp.outer.basis import Triplets
 

@@ -12,14 +12,14 @@ huber(z, M)     -2M    2M     1/2
 from __future__ import annotations
 
 from collections.abc import Hashable, Sequence
-from functools import cached_property
 from typing import Any
 
 import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
 
-from cvxcomp.arrays import Array
+from cvxcomp.lazy import cached_property
+from cvxcomp.linalg.arrays import Array
 from cvxcomp.outer.base import Face, Modelled, Outer
 from cvxcomp.outer.basis import Selection
 

@@ -7,7 +7,7 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 
-from cvxcomp.arrays import Array
+from cvxcomp.linalg.arrays import Array
 from cvxcomp.outer.base import Face, Grouped, Modelled, Outer
 from cvxcomp.outer.basis import Rotated, Triplets
 from cvxcomp.outer.maximum import Maximum

@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterator, Sequence
 
 import numpy as np
 
-from cvxcomp.arrays import Array
+from cvxcomp.linalg.arrays import Array
 from cvxcomp.outer.base import Face, Outer
 from cvxcomp.outer.basis import Blocks
 from cvxcomp.outer.piecewise import Piecewise

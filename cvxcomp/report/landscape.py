@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from cvxcomp.arrays import Array
+from cvxcomp.linalg.arrays import Array
 from cvxcomp.model.composite import Composite
 from cvxcomp.model.point import Point
 from cvxcomp.outer.maximum import Maximum

@@ -6,9 +6,9 @@ the subproblem from a warm start, or polishes another solver's answer to machine
 
 import numpy as np
 
-from cvxcomp.arrays import MAX_DENSE_ENTRIES, Array, largest
+from cvxcomp.linalg.arrays import MAX_DENSE_ENTRIES, Array, largest
+from cvxcomp.linalg.kkt import Orderings, system
 from cvxcomp.outer.base import Face
-from cvxcomp.subproblem.kkt import Orderings, system
 from cvxcomp.subproblem.problem import Standard
 
 ROUNDING = 2e-14  # relative to the multipliers

@@ -11,9 +11,9 @@ import numpy as np
 import qdldl
 import scipy.sparse as sp
 
-from cvxcomp.arrays import EPS, Array, Matrix, row_of_entries, scaled, stack
 from cvxcomp.errors import OptionError
-from cvxcomp.inner.hessian import Hessian
+from cvxcomp.linalg.arrays import EPS, Array, Matrix, row_of_entries, scaled, stack
+from cvxcomp.linalg.hessian import Hessian
 from cvxcomp.subproblem.problem import Standard
 
 # CVXPY allocates a dense array of variables by parameters for a quadratic objective. Above this many

@@ -15,12 +15,12 @@ from dataclasses import dataclass
 import numpy as np
 import scipy.sparse as sp
 
-from cvxcomp.arrays import NO_VALUES, Array, Matrix, accumulate, largest
-from cvxcomp.inner.hessian import Hessian
+from cvxcomp.linalg.arrays import NO_VALUES, Array, Matrix, accumulate, largest
+from cvxcomp.linalg.hessian import Hessian
+from cvxcomp.linalg.kkt import Orderings, system
 from cvxcomp.outer.base import Outer
 from cvxcomp.outer.maximum import Maximum
 from cvxcomp.outer.piecewise import Piecewise
-from cvxcomp.subproblem.kkt import Orderings, system
 from cvxcomp.subproblem.problem import Standard
 
 MAX_ITERATIONS = 80

@@ -12,9 +12,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from cvxcomp.arrays import EPS, Array, largest
-from cvxcomp.inner.hessian import Hessian
-from cvxcomp.subproblem.kkt import Orderings, system
+from cvxcomp.linalg.arrays import EPS, Array, largest
+from cvxcomp.linalg.hessian import Hessian
+from cvxcomp.linalg.kkt import Orderings, system
 from cvxcomp.subproblem.problem import Standard
 
 FIRST_GAMMA, LEAST_GAMMA = 0.3, 1e-7  # below the least, z / gamma rounds away the multipliers' digits

@@ -3,12 +3,12 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from functools import cached_property
 
 import numpy as np
 
-from cvxcomp.arrays import Array, Matrix, identity_like, largest, row_maxima, scaled, stack
-from cvxcomp.inner.hessian import Hessian
+from cvxcomp.lazy import cached_property
+from cvxcomp.linalg.arrays import Array, Matrix, identity_like, largest, row_maxima, scaled, stack
+from cvxcomp.linalg.hessian import Hessian
 from cvxcomp.model.composite import Composite
 from cvxcomp.model.point import Point
 from cvxcomp.outer import piecewise

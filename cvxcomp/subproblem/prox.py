@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from cvxcomp.arrays import Array
+from cvxcomp.linalg.arrays import Array
 from cvxcomp.model.composite import Composite
 from cvxcomp.model.terms import Term
 from cvxcomp.outer.ball import Ball

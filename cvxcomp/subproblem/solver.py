@@ -9,13 +9,13 @@ from typing import Any
 
 import numpy as np
 
-from cvxcomp.arrays import Array, largest
+from cvxcomp.linalg.arrays import Array, largest
+from cvxcomp.linalg.kkt import Orderings
 from cvxcomp.model.composite import Composite
 from cvxcomp.subproblem.active_set import active_set, affordable
 from cvxcomp.subproblem.choice import INTERIOR, OWN, PMM, PROX, Choice, general_choice
 from cvxcomp.subproblem.conic import Conic
 from cvxcomp.subproblem.interior import interior_point
-from cvxcomp.subproblem.kkt import Orderings
 from cvxcomp.subproblem.pmm import proximal_multipliers
 from cvxcomp.subproblem.problem import Standard, Step, Subproblem
 from cvxcomp.subproblem.prox import prox_step

@@ -9,7 +9,6 @@ regularised, so that dependent rows do no harm, and iterative refinement takes t
 
 from __future__ import annotations
 
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -17,7 +16,8 @@ import qdldl
 import scipy.sparse as sp
 from scipy.linalg import blas, lapack
 
-from cvxcomp.arrays import (
+from cvxcomp.lazy import cached_property
+from cvxcomp.linalg.arrays import (
     EPS,
     Array,
     Matrix,
@@ -29,7 +29,7 @@ from cvxcomp.arrays import (
     scaled,
     stack,
 )
-from cvxcomp.inner.hessian import Hessian
+from cvxcomp.linalg.hessian import Hessian
 
 PIVOTED_UP_TO = 90  # rows and columns; pivoting is the most accurate, and costs the cube of both
 WIDE_FROM = 20  # dense rows; with fewer, a sparse factorisation is as fast

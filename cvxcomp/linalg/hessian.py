@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 import numpy as np
 import scipy.sparse as sp
 
-from cvxcomp.arrays import NO_VALUES, Array, Matrix, dense, scaled, stack
+from cvxcomp.linalg.arrays import NO_VALUES, Array, Matrix, dense, scaled, stack
 
 
 def long_row_length(n: int) -> float:

@@ -1,0 +1,1 @@
+"""Dense and sparse matrices, Hessians, and the one KKT system."""
