@@ -25,10 +25,12 @@ from cvxcomp.atoms.function import function
 from cvxcomp.atoms.linearize import linearize
 from cvxcomp.atoms.matrix import det, inv, kron, quad_form
 from cvxcomp.atoms.penalties import exp_penalty, mcp, scad
-from cvxcomp.driver import solve
-from cvxcomp.driver import solve_for_value as _solve_for_value
+from cvxcomp.atoms.proximable import proximable
+from cvxcomp.driver.solve import solve, steps
+from cvxcomp.driver.solve import solve_for_value as _solve_for_value
 from cvxcomp.errors import AccuracyWarning, DomainWarning, ModelError, OptionError, SolverError
 from cvxcomp.explanation import explain
+from cvxcomp.ingredients.rules import StepRule
 from cvxcomp.plotting import plot_landscape
 from cvxcomp.report.plots import plot_runs
 from cvxcomp.result import Result
@@ -40,6 +42,7 @@ __all__ = [
     "OptionError",
     "Result",
     "SolverError",
+    "StepRule",
     "acos",
     "asin",
     "atan",
@@ -59,12 +62,14 @@ __all__ = [
     "plot_landscape",
     "plot_runs",
     "power",
+    "proximable",
     "quad_form",
     "scad",
     "sigmoid",
     "sin",
     "sinh",
     "solve",
+    "steps",
     "tan",
     "tanh",
 ]

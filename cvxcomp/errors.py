@@ -30,3 +30,18 @@ class AccuracyWarning(UserWarning):
 
 class DomainWarning(UserWarning):
     """The solution lies outside a domain that a plain `solve()` would have imposed."""
+
+
+class Stalled(Exception):
+    """No step can be found. It never reaches the user: the driver tries its remedies, unless it is `final`."""
+
+    def __init__(self, reason: str | None = None, final: bool = False) -> None:
+        self.reason, self.final = reason, final
+
+
+class SubproblemFailure(Stalled):
+    """No back end could solve the subproblem with this mu, or with a box of radius 1 / mu."""
+
+    def __init__(self, mu: float) -> None:
+        super().__init__()
+        self.mu = mu

@@ -3,6 +3,7 @@
 CVXPY's own `name()` prints every constant in full and takes exponential time on shared subexpressions.
 """
 
+from functools import partial
 from typing import Any
 
 import cvxpy as cp
@@ -46,13 +47,24 @@ def quote(node: Any, width: int = WIDTH) -> str:
     return f"{text[: width - tail - 5]} ... {text[-tail:]}"
 
 
+def print_plainly(problem: Any) -> Any:
+    """Make a problem of our own print its atoms by their public names, such as sum_squares(d)."""
+    stack = [problem.objective, *problem.constraints]
+    while stack:
+        node = stack.pop()
+        stack += node.args
+        if isinstance(node, cp.Expression) and node.args:
+            node.name = partial(_spell, node, 0, 0, every_argument=True)
+    return problem
+
+
 def atom_name(node: Any) -> str:
     """The name under which users know an atom."""
     name = type(node).__name__
     return str(getattr(node, "title", None) or PUBLIC_NAMES.get(name, name))
 
 
-def _spell(node: Any, depth: int, binding: int) -> str:
+def _spell(node: Any, depth: int, binding: int, every_argument: bool = False) -> str:
     kind = type(node).__name__
     if getattr(node, "label", None):
         return str(node.label)
@@ -67,8 +79,8 @@ def _spell(node: Any, depth: int, binding: int) -> str:
 
     def arguments(strength: int) -> list[str]:
         args = node.args
-        if len(args) <= MAX_ARGUMENTS:
-            return [_spell(arg, depth + 1, strength) for arg in args]
+        if every_argument or len(args) <= MAX_ARGUMENTS:
+            return [_spell(arg, depth + 1, strength, every_argument) for arg in args]
         first, second, last = (_spell(arg, depth + 2, strength) for arg in (args[0], args[1], args[-1]))
         return [first, second, "...", last]
 
@@ -89,6 +101,10 @@ def _spell(node: Any, depth: int, binding: int) -> str:
         return f"norm({arguments(0)[0]}, {float(node.p):g})"
     if kind == "quad_over_lin" and arguments(0)[1] == "1":
         return f"sum_squares({arguments(0)[0]})"
+    if kind == "maximum" and arguments(0)[1:] == ["0"]:
+        return f"pos({arguments(0)[0]})"
+    if kind == "huber":
+        return f"huber({arguments(0)[0]}, {_spell(node.M, depth + 1, 0)})"
     return f"{atom_name(node)}({', '.join(arguments(0))})"
 
 

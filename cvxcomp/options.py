@@ -13,9 +13,10 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 
-from cvxcomp.algorithm.presets import PRESETS
-from cvxcomp.algorithm.settings import Settings
 from cvxcomp.errors import OptionError
+from cvxcomp.ingredients.rules import StepRule
+from cvxcomp.methods.presets import PRESETS
+from cvxcomp.methods.settings import Settings
 from cvxcomp.subproblem.choice import OWN, PMM, PROX
 
 
@@ -65,6 +66,7 @@ RULES: dict[str, tuple[Callable[[Any], bool], str]] = {
         lambda value: _number(-math.inf, kind=Integral)(value) and value != 0,
         "a nonzero whole number",
     ),
+    "rule": (lambda value: isinstance(value, StepRule), "an instance of a subclass of cc.StepRule"),
     "callback": (callable, "a function of one argument"),
     "solver_opts": (lambda value: isinstance(value, Mapping), "a dict"),
     "starts": (
@@ -78,6 +80,8 @@ RULES: dict[str, tuple[Callable[[Any], bool], str]] = {
 
 # The algorithms whose step can be one prox.
 TAKES_PROX = ("auto", "prox-linear", "gauss-newton")
+# The algorithms whose steps a rule on mu controls.
+TAKES_RULE = ("auto", "prox-linear", "gauss-newton", "accelerated", "sqp")
 
 
 def parse(given: Mapping[str, Any]) -> Options:
@@ -106,6 +110,15 @@ def parse(given: Mapping[str, Any]) -> Options:
 def _check_together(options: Options) -> None:
     if options.mu is not None and options.mu_min is not None and options.mu < options.mu_min:
         raise OptionError(f"mu must be at least mu_min, and {options.mu:g} is below {options.mu_min:g}.")
+    if options.rule is not None:
+        if options.algorithm not in TAKES_RULE:
+            raise OptionError(
+                f'algorithm="{options.algorithm}" has no mu for a rule to set. Choose one of {", ".join(TAKES_RULE)}.'
+            )
+        if options.sigma or options.tau or options.restart_mu:
+            raise OptionError("sigma, tau and restart_mu belong to the built-in rules, so leave them out with rule=.")
+        if options.algorithm == "auto" and options.solver == PROX:
+            raise OptionError('With solver="prox", a rule needs algorithm="prox-linear" or "gauss-newton".')
     if options.solver == PROX and options.algorithm not in TAKES_PROX:
         raise OptionError(
             f'solver="prox" cannot serve algorithm="{options.algorithm}", whose step is not one prox. '

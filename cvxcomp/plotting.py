@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from cvxcomp.driver import checked
+from cvxcomp.driver.guards import guarded
+from cvxcomp.driver.solve import checked
 from cvxcomp.errors import ModelError, OptionError
-from cvxcomp.guards import guarded
 from cvxcomp.model.split import Choices, split
 from cvxcomp.model.start import given_start
 from cvxcomp.report.landscape import draw_landscape

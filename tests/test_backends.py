@@ -10,16 +10,15 @@ from hypothesis import strategies as st
 from support import hs71, solved
 
 import cvxcomp as cc
-from cvxcomp.algorithm.history import Journal
-from cvxcomp.cache import Splits
-from cvxcomp.guards import guarded
+from cvxcomp.driver.cache import Splits
+from cvxcomp.driver.guards import guarded
 from cvxcomp.linalg import kkt
 from cvxcomp.linalg.hessian import Hessian
-from cvxcomp.local import prepare
+from cvxcomp.driver.setup import Setup
 from cvxcomp.model.split import Choices
 from cvxcomp.model.start import given_start
 from cvxcomp.options import parse
-from cvxcomp.subproblem import conic
+from cvxcomp.subproblem import formulation
 
 REGULARISERS = {
     "l1": lambda X: (cp.norm1(X), []),
@@ -33,14 +32,13 @@ REGULARISERS = {
 
 
 def first_step(problem, solver):
-    options, splits = (
-        parse({"algorithm": "prox-linear", "solver": solver}),
-        Splits(problem.objective, problem.constraints),
-    )
+    options = parse({"algorithm": "prox-linear", "solver": solver})
+    splits = Splits(problem.objective, problem.constraints)
     with guarded():
         prepared = splits.get(Choices())
-        state, _, _ = prepare(splits, prepared, given_start(prepared.model), options, Journal(options, None, None))
-        return state.solver.solve(state.subproblem(0.3), state.y, exact=True)
+        given = given_start(prepared.model)
+        run, _ = Setup(splits, prepared, given, options).start(given)
+        return run.solver.solve(run.subproblem(0.3), run.iterate.y, exact=True)
 
 
 @pytest.mark.parametrize("name", REGULARISERS)
@@ -63,7 +61,9 @@ def test_each_back_end_is_right_without_the_polish(solver, monkeypatch):
     problem = hs71().build()
     polished = first_step(problem, cp.CLARABEL)
     monkeypatch.setattr("cvxcomp.subproblem.solver.active_set", lambda *args: None)
-    np.testing.assert_allclose(first_step(problem, solver).d, polished.d, atol=1e-6)
+    step = first_step(problem, solver)
+    np.testing.assert_allclose(step.d, polished.d, atol=1e-6)
+    np.testing.assert_allclose(step.y, polished.y, atol=1e-5)
 
 
 @pytest.mark.parametrize(
@@ -112,7 +112,7 @@ def test_the_subproblem_is_compiled_once(algorithm, solver, compilations):
 
 
 def test_above_the_limit_the_same_builder_takes_constants(compilations, monkeypatch):
-    monkeypatch.setattr(conic, "PARAMETER_LIMIT", 0)
+    monkeypatch.setattr(formulation, "PARAMETER_LIMIT", 0)
     result = cc.solve(hs71().build(), algorithm="sqp", solver=cp.CLARABEL)
     assert result.value == pytest.approx(hs71().value) and len(compilations) == result.subproblems
 

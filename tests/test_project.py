@@ -14,7 +14,7 @@ from pathlib import Path
 import pytest
 
 import cvxcomp as cc
-from cvxcomp.algorithm.history import Iterate
+from cvxcomp.result import Row
 from cvxcomp.options import Options
 
 ROOT = Path(__file__).parents[1]
@@ -75,7 +75,7 @@ def first_cells(heading):
 def test_the_reference_matches_the_code():
     defaults = {f"`{name}`": f"`{value!r}`" for name, value in dataclasses.asdict(Options()).items()}
     assert dict(first_cells("Options")) == defaults
-    for heading, names in (("Result", [f.name for f in dataclasses.fields(cc.Result)]), ("History", Iterate._fields)):
+    for heading, names in (("Result", [f.name for f in dataclasses.fields(cc.Result)]), ("History", Row._fields)):
         assert sorted(re.findall(r"`(\w+)`", " ".join(row[0] for row in first_cells(heading)))) == sorted(names)
     pages = " ".join(page.read_text() for page in PAGES)
     assert [name for name in cc.__all__ if not re.search(rf"[`.]{name}\b", pages)] == []

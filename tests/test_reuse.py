@@ -13,7 +13,7 @@ from dask.distributed import Client, LocalCluster
 from support import oscillator, solved
 
 import cvxcomp as cc
-from cvxcomp import cache
+from cvxcomp.driver import cache
 
 
 @pytest.fixture

@@ -1,1 +1,1 @@
-"""One loop and its parts. They see arrays, never CVXPY. `presets` names the algorithms."""
+"""Where stored results of release 0.1 look for their classes."""

@@ -72,7 +72,7 @@ class BlackBox(Rule):
         return np.where(self.varying, self.varying.cumsum() - 1 if full else column_groups(pattern), -1)
 
     @cached_property
-    def exact_hessian(self) -> bool:  # type: ignore[override]
+    def exact_hessian(self) -> bool:
         if self.function.hess or not self.function.jac:
             return self.function.hess is not None
         few = np.bincount(self.pattern.row).max(initial=0) <= MAX_DIFFERENCED_GROUPS

@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -44,6 +44,12 @@ class Op:
         return Form.of_slots(self.start, (self.size,), self.degree)
 
 
+class Slack(NamedTuple):
+    node: Any  # the expression that needs it
+    variable: Form
+    value: Form
+
+
 class Graph:
     """Allocates slots and records operations. `node` is the expression that is being lowered."""
 
@@ -52,6 +58,7 @@ class Graph:
         self.size = 0
         self.node: Any = None
         self.variables: list[Op] = []
+        self.slacks: list[Slack] = []
         self.assumptions: list[Callable[[], bool]] = []  # on Parameter values; the graph holds while they do
         self._owners = np.zeros(256, np.intp)
 
@@ -59,6 +66,11 @@ class Graph:
         """New entries of x."""
         self.variables.append(op := self._allocate(size, Degree.AFFINE, node))
         return op.output
+
+    def slack(self, value: Form) -> Form:
+        """New entries of x that a constraint will hold equal to a value, so that X can confine them."""
+        self.slacks.append(Slack(self.node, self.variable(value.size, None), value.reshaped((value.size,))))
+        return self.slacks[-1].variable.reshaped(value.shape)
 
     def parameter(self, node: Any, size: int) -> Form:
         """Slots for the value of an expression without variables."""

@@ -48,18 +48,18 @@ def culprit(trace: Trace) -> Op | None:
     return None
 
 
-def near_edge(trace: Trace, d: Array) -> Op | None:
+def near_edge(trace: Trace, d: Array, poles_only: bool = False) -> Op | None:
     """An operation whose argument a move by d could take out of its domain, or to its pole."""
-    reaches = trace.tangents(d, True)[1]
+    moves = trace.tangents(d, True)[1]
     for k, batch in trace.tape.batches():
-        if isinstance(batch.rule, Unary):
-            near = batch.rule.room(trace.arguments[k][batch.inputs]) <= reaches[k][batch.inputs]
+        if isinstance(batch.rule, Unary) and not (poles_only and batch.rule.closed):
+            near = batch.rule.room(trace.arguments[k][batch.inputs]) <= moves[k][batch.inputs]
             if near.any():
                 return batch.owner(int(near.argmax()))
     return None
 
 
-def reach(trace: Trace, sizes: Array) -> Array:
+def variation(trace: Trace, sizes: Array) -> Array:
     """|J| sizes, with no argument moving further than to its pole, beyond which a slope says nothing."""
     rooms = [level.room(a) for level, a in zip(trace.tape.levels, trace.arguments, strict=True)]
     return trace.tape.output.absolute.apply(trace.tangents(sizes, True, rooms)[0])

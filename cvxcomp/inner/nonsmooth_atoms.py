@@ -234,6 +234,31 @@ def dist_ratio(low: Lowering, node: Any) -> Form:
     return algebra.divide(low.graph, norm2(low.graph, x - a, None), norm2(low.graph, x - b, None))
 
 
+def proximable(low: Lowering, node: Any) -> Form:
+    graph, function, (given,) = low.graph, node.function, node.args
+    x = low.form(given)
+    if x.is_complex:
+        raise refusal(node, "its argument is complex", "Write it with cp.real and cp.imag.")
+    variables = are_variables(graph, x)
+    if not function.convex and not variables:
+        raise refusal(node, "a nonconvex proximable function takes variables alone", "Give its argument a variable.")
+    confined = function.has_domain(x.shape)
+    graph.node = node
+    x = graph.slack(x) if confined and not variables else x
+
+    def expansion() -> Form:
+        raise refusal(node, "it is not a summand of the objective", "Minimise it, with a nonnegative weight.")
+
+    return graph.apply(None, [x], (), kind="proximable", detail=confined, expansion=expansion)
+
+
+def are_variables(graph: Graph, form: Form) -> bool:
+    """Whether each entry of a form is an entry of x, as it stands."""
+    entries = not form.blocks and np.array_equal(np.sort(form.rows), np.arange(form.size))
+    plain = entries and (form.vals == 1).all() and not form.offset.any()
+    return bool(plain and all(op.is_variable for op in graph.sources([form])))
+
+
 def first(low: Lowering, node: Any) -> Form:
     return low.form(node.args[0])
 
@@ -249,6 +274,7 @@ RULES: dict[str, AtomRule] = {
     "cummax": lambda low, node: algebra.scan(first(low, node), node.axis, lambda a, b: maximum_of(low.graph, [a, b])),
     "huber": huber,
     "Penalty": penalty,
+    "ProximableCall": proximable,
     "Pnorm": pnorm,
     "sum_largest": sum_largest,
     "dotsort": dotsort,

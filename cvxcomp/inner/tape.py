@@ -16,7 +16,7 @@ from cvxcomp.inner.operator import Operator
 from cvxcomp.inner.rules import SATURATING, Unary
 from cvxcomp.inner.sparse_chain import SparseChain, TooDense
 from cvxcomp.lazy import cached_property
-from cvxcomp.linalg.arrays import Array, Matrix, dense
+from cvxcomp.linalg.arrays import Array, Matrix, all_finite, dense
 from cvxcomp.linalg.hessian import Hessian
 
 # Below these sizes, SciPy's overhead on sparse matrices exceeds the cost of the zeros.
@@ -139,7 +139,7 @@ class Trace:
             self.arguments.append(level.arguments(v))
             level.evaluate(self.arguments[-1], v[level.place])
         self.value: Array = tape.output.apply(v) + tape.output.offset
-        self.finite = bool(np.isfinite(v).all() and np.isfinite(self.value).all())
+        self.finite = all_finite(v) and all_finite(self.value)
 
     @cached_property
     def slopes(self) -> list[Array]:
@@ -147,7 +147,7 @@ class Trace:
 
     @cached_property
     def differentiable(self) -> bool:
-        return self.finite and all(np.isfinite(d).all() for d in self.slopes)
+        return self.finite and all(map(all_finite, self.slopes))
 
     @cached_property
     def _derivatives(self) -> tuple[Matrix, list[Array]]:

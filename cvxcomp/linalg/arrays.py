@@ -16,6 +16,7 @@ Shape: TypeAlias = tuple[int, ...]
 EPS = float(np.finfo(float).eps)
 TINY = 1e-300  # keeps 0 / 0 at zero
 UNDERFLOW = 1e-280  # below this, TINY spoils a ratio
+SMALLEST_ROW = 1e-100  # below this the square of a row's size would underflow
 NO_INDEX: Array = np.zeros(0, np.intp)
 NO_VALUES: Array = np.zeros(0)
 
@@ -37,6 +38,10 @@ def largest(values: Array) -> float:
     """The infinity norm, zero for an empty array."""
     sizes = np.abs(values)
     return float(sizes.item(sizes.argmax())) if sizes.size else 0.0  # several times faster than max
+
+
+def all_finite(values: Array) -> bool:
+    return largest(values) < np.inf  # argmax finds a NaN first
 
 
 def distinct(index: Array) -> tuple[Array, Array]:

@@ -2,12 +2,11 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field
-
 import numpy as np
+import qdldl
 import scipy.sparse as sp
 
-from cvxcomp.linalg.arrays import NO_VALUES, Array, Matrix, dense, scaled, stack
+from cvxcomp.linalg.arrays import EPS, NO_VALUES, Array, Matrix, dense, largest, scaled, stack
 
 
 def long_row_length(n: int) -> float:
@@ -15,23 +14,18 @@ def long_row_length(n: int) -> float:
     return float(5 * np.sqrt(n))
 
 
-@dataclass(frozen=True, eq=False)
 class Hessian:
     """matrix + rows' diag(weights) rows. A dense matrix comes without rows."""
 
-    matrix: Matrix
-    rows: Matrix = None
-    weights: Array = field(default_factory=lambda: NO_VALUES)
+    def __init__(self, matrix: Matrix, rows: Matrix = None, weights: Array = NO_VALUES) -> None:
+        self.matrix, self.rows, self.weights = matrix, rows, weights
+        self.is_dense = isinstance(matrix, np.ndarray)
 
     @staticmethod
     def zero(jacobian: Matrix) -> Hessian:
         """The zero matrix on a Jacobian's columns, stored as the Jacobian is."""
         n = jacobian.shape[1]
         return Hessian(np.zeros((n, n)) if isinstance(jacobian, np.ndarray) else sp.csr_array((n, n)))
-
-    @property
-    def is_dense(self) -> bool:
-        return isinstance(self.matrix, np.ndarray)
 
     def __matmul__(self, d: Array) -> Array:
         product: Array = self.matrix @ d
@@ -40,7 +34,7 @@ class Hessian:
     def norm(self) -> float:
         """The size of the largest entry, to within the rank."""
         entries = self.matrix if self.is_dense else self.matrix.data
-        size = float(np.abs(entries).max(initial=0.0))
+        size = largest(entries)
         if self.weights.size:
             size += float((abs(self.rows).max(axis=1).toarray().ravel() ** 2 * np.abs(self.weights)).max())
         return size
@@ -75,3 +69,22 @@ class Hessian:
 
     def toarray(self) -> Array:
         return np.asarray(Hessian(dense(self.matrix)).plus(self.rows, self.weights).matrix)
+
+    def square_root(self) -> Matrix:
+        """F with F' F = H, for a positive semidefinite H. Its shape does not depend on H's rank."""
+        if not self.is_dense and (self.weights > 0).all():
+            n = self.matrix.shape[0]
+            shifted = sp.csc_matrix(self.matrix + (1e3 * EPS * max(self.norm(), EPS)) * sp.eye_array(n))
+            L, D, order = qdldl.Solver(shifted).factors()
+            rows, cols = np.append(L.tocoo().col, np.arange(n)), np.append(L.tocoo().row, np.arange(n))
+            entries = np.append(L.tocoo().data, np.ones(n)) * np.sqrt(np.maximum(D, 0.0))[rows]
+            F = sp.csr_array((entries, (rows, order[cols])), (n, n))
+            if not self.weights.size:
+                return F
+            if (D > 0).all():
+                return stack([F, scaled(self.rows, np.sqrt(self.weights), np.ones(n))])
+        matrix = self.toarray()
+        unit = np.sqrt(np.maximum(matrix.diagonal(), EPS * self.norm()))  # so that units do not cost digits
+        unit[unit == 0] = 1.0
+        values, Q = np.linalg.eigh(matrix / unit / unit[:, None])
+        return (Q * np.sqrt(np.maximum(values, 0.0))).T * unit

@@ -20,6 +20,7 @@ from cvxcomp.outer.generic import Generic
 from cvxcomp.outer.maximum import Maximum
 from cvxcomp.outer.norm2 import Norm2
 from cvxcomp.outer.nuclear import Nuclear
+from cvxcomp.outer.proximable import Proximable
 from cvxcomp.outer.second_order_cone import SecondOrderCone
 from cvxcomp.outer.spectral import LambdaMax, NegativeSemidefinite
 
@@ -126,6 +127,12 @@ def _generic(op: Op, entries: Array) -> Term | None:
     return Term(op.node, "generic", concatenate(op.args), partial(replace, generic_outer(op)), readings=readings)
 
 
+def _proximable(op: Op, entries: Array) -> Term:
+    x, outer = op.args[0], partial(Proximable, op.node.function, op.args[0].shape)
+    readings = [Reading(op.node, "generic")]
+    return Term(op.node, "proximable", x.reshaped((x.size,)), outer, readings=readings, confined=op.detail)
+
+
 # None leaves the operation in c. The caller gives the term its weights.
 SUMMANDS: dict[str, Summand] = {
     "square": _entrywise("least squares", lambda op, size: piecewise.squares(size), None),
@@ -140,6 +147,7 @@ SUMMANDS: dict[str, Summand] = {
     "lambda_max": _lambda_max,
     "nuclear": _nuclear,
     "generic": _generic,
+    "proximable": _proximable,
 }
 
 

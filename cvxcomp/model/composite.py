@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from bisect import bisect_right
 from collections.abc import Hashable, Sequence
+from copy import copy
 from typing import Any
 
 import numpy as np
@@ -20,6 +21,9 @@ from cvxcomp.model.point import Point
 from cvxcomp.model.terms import Role, Term
 from cvxcomp.outer.base import Outer
 from cvxcomp.outer.sum import Sum
+
+SHALLOW = 3  # levels; sizes passed through the tape overstate |J| by a factor that grows with each
+MATRIX_FREE_ENTRIES = 200_000  # of J; forming a smaller one costs less than a few sweeps of the tape
 
 
 class Composite:
@@ -56,10 +60,15 @@ class Composite:
         self.tape = Tape(graph, [term.form for term in ordered])
         self.n = self.tape.n
         self.affine = bool(self.linear.all())
+        # Whether products with J go through the tape, which spares forming a large J.
+        self.matrix_free = self.n * self.m > MATRIX_FREE_ENTRIES and len(self.tape.levels) <= SHALLOW
         self._weighted = [term for term in ordered if term.weight is not None]
         weights = [term.weight for term in self._weighted if term.weight is not None]
         self._weights = Tape(graph, weights) if any(w.degree > Degree.LITERAL for w in weights) else None
         self._lifted = Tape(graph, kinks.values) if kinks.values else None
+        self._slacks = Tape(graph, [slack.value for slack in graph.slacks]) if graph.slacks else None
+        self.unknowns = layout.size + sum(slack.value.size for slack in graph.slacks)  # the lifted kinks follow
+        self._confined: list[tuple[slice, Any]] = [(term.rows, outers[term]) for term in terms if term.confined]
         self.h = self._assemble(outers)
 
     def refresh(self) -> bool:
@@ -68,7 +77,7 @@ class Composite:
             check_parameter(parameter)
         if not all(holds() for holds in self.graph.assumptions):
             return False
-        for tape in (self.tape, self._weights, self._lifted):
+        for tape in (self.tape, self._weights, self._lifted, self._slacks):
             if tape is not None:
                 tape.refresh()
         if self.parameters:
@@ -77,16 +86,33 @@ class Composite:
                 self.__dict__.pop(name, None)
         return True
 
+    def feasibility_problem(self, weights: Array) -> Composite:
+        """The model that minimises weights . (the violations) over the rest of X. It shares the tape."""
+        twin = copy(self)
+        twin.objective = self.objective | self.penalised | (weights > 0)
+        twin.sign, twin.penalised, twin.exact = 1, np.zeros(self.m, bool), ~twin.objective
+        twin.h = self.h.rescaled(np.where(twin.objective, weights, 1.0), np.ones(self.m))
+        twin.__dict__.update(bounds=self.bounds, smooth=self.smooth, is_fit=False)
+        return twin
+
     def at(self, x: Array, clip: bool = True) -> Point:
         """The point x, or the nearest one within the bounds, with each lifted variable at its kink's value."""
         x = np.minimum(np.maximum(x, self.bounds.lower), self.bounds.upper) if clip else x
+        for rows, outer in self._confined if clip else ():
+            plain, entries, _ = self.plain
+            mine = np.flatnonzero((plain >= rows.start) & (plain < rows.stop))
+            mine = entries[mine[plain[mine].argsort()]]
+            x[mine] = outer.into_domain(x[mine])
+        return Point(self, x := self._with_kinks(x), self.tape.at(x))
+
+    def _with_kinks(self, x: Array) -> Array:
         for _ in self.kinks.values:  # a kink can read another's variable
             assert self._lifted is not None
             settled = self._lifted.at(x).value
-            if np.array_equal(settled, x[self.layout.size :], equal_nan=True):
+            if np.array_equal(settled, x[self.unknowns :], equal_nan=True):
                 break
-            x = np.concatenate([x[: self.layout.size], settled])
-        return Point(x, self.tape.at(x), self.h, self.objective)
+            x = np.concatenate([x[: self.unknowns], settled])
+        return x
 
     def inward(self, x: Array, d: Array) -> Array:
         """d, reflected at the bounds that x is on."""
@@ -95,12 +121,12 @@ class Composite:
     def lifted_sizes(self, x: Array, sizes: Array) -> Array:
         """How much each lifted variable changes when the variables change by `sizes`."""
         if self._lifted is None:
-            return np.zeros(self.n - self.layout.size)
+            return np.zeros(self.n - self.unknowns)
         return np.asarray(np.nan_to_num(self._lifted.at(x).push(sizes, True), posinf=0.0))
 
     def undefined(self, x: Array) -> Point:
         """A point that is rejected without evaluating any function of the user's."""
-        return Point(x, self.tape.at(np.full(self.n, np.nan)), self.h, self.objective)
+        return Point(self, x, self.tape.at(np.full(self.n, np.nan)))
 
     def part_of(self, term: Term) -> Outer:
         """The part of h into which a term was joined."""
@@ -109,14 +135,18 @@ class Composite:
     @cached_property
     def multiplicity(self) -> Array:
         """How many entries of a variable each entry of x stands for: the weights of the Frobenius norm."""
-        counts = np.zeros(self.n)
+        counts = 1.0 * (np.arange(self.n) < self.unknowns)
         for placement in self.layout:
             counts[placement.span] = np.bincount(placement.cols - placement.span.start)
         return counts
 
     def padded(self, x: Array) -> Array:
-        """The user's part of an x from any split of the problem, with room for the lifted variables."""
-        return np.concatenate([x[: self.layout.size], np.zeros(self.n - self.layout.size)])
+        """The user's part of an x from any split of the problem, with its slacks, and room for the lifted kinks."""
+        x = np.concatenate([x[: self.layout.size], np.zeros(self.n - self.layout.size)])
+        for _ in self.graph.slacks:  # a slack can read another
+            assert self._slacks is not None
+            x[self.layout.size : self.unknowns] = np.nan_to_num(self._slacks.at(self._with_kinks(x)).value)
+        return x
 
     @cached_property
     def smooth(self) -> Array:
@@ -156,7 +186,7 @@ class Composite:
         rows, entries, multiples = self.plain
         roots, bounds = self.roots, Bounds(self.n)
         first = self.h.scalar
-        scalar = (rows < first.size) & self.exact[rows] & (entries < self.layout.size)
+        scalar = (rows < first.size) & self.exact[rows] & (entries < self.unknowns)
         rows, entries, multiples, roots = rows[scalar], entries[scalar], multiples[scalar], roots[scalar]
         equality = first.shape[0][rows] < 0
         below, above = equality | (multiples < 0), equality | (multiples > 0)

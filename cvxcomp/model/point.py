@@ -2,18 +2,21 @@
 
 from __future__ import annotations
 
+from typing import TYPE_CHECKING
+
 import numpy as np
 
 from cvxcomp.inner import limits
 from cvxcomp.inner.tape import Trace
 from cvxcomp.lazy import cached_property
-from cvxcomp.linalg.arrays import Array, Matrix
+from cvxcomp.linalg.arrays import Array, Matrix, all_finite, largest
 from cvxcomp.linalg.hessian import Hessian
 from cvxcomp.outer.sum import Sum
 
-# Sizes passed through the tape overstate |J| by a factor that grows with each level.
-SHALLOW = 3
-MATRIX_FREE_ENTRIES = 200_000
+if TYPE_CHECKING:
+    from cvxcomp.model.composite import Composite
+
+SMALL_HESSIAN = 40  # variables; up to here, forming the Hessian costs less than two products with it
 
 
 def probe_directions(sizes: Array) -> list[Array]:
@@ -24,13 +27,19 @@ def probe_directions(sizes: Array) -> list[Array]:
 class Point:
     """c(x) and the summands of h there. Derivatives are computed when they are first asked for."""
 
-    def __init__(self, x: Array, trace: Trace, h: Sum, objective: Array) -> None:
-        self.x, self.trace, self.c = x, trace, trace.value
-        self._h = h
-        self.values = h.values(self.c) if trace.finite else np.full(self.c.size, np.inf)
-        self.finite = bool(np.isfinite(self.values).all())
-        self.objective = float(self.values[objective].sum())
-        self.violations = np.where(objective, 0.0, self.values)
+    def __init__(self, model: Composite, x: Array, trace: Trace) -> None:
+        self.model, self.x, self.trace, self.c = model, x, trace, trace.value
+        self._h = model.h
+        self.values = model.h.values(self.c) if trace.finite else np.full(self.c.size, np.inf)
+        self.finite = all_finite(self.values)
+        self.objective = float(np.add.reduce(self.values[model.objective]))
+        self.violations = np.where(model.objective, 0.0, self.values)
+        self.matrix_free = model.matrix_free
+        self._hessian: tuple[Array, Hessian] | None = None
+
+    @property
+    def differentiable(self) -> bool:
+        return self.finite and self.trace.differentiable
 
     @cached_property
     def h(self) -> Sum:
@@ -42,7 +51,22 @@ class Point:
         """The summands of the convex h at c."""
         return self.values if self._h.convex else self.h.values(self.c)
 
-    @property
+    @cached_property
+    def slopes(self) -> Array:
+        """The derivative of the objective by each row of c on which h has no kink, and zero on the others."""
+        return self._h.smooth_slope(self.c)
+
+    @cached_property
+    def steepness(self) -> Array:
+        """The size that a subgradient of the objective can have in each row."""
+        return np.where(self.model.objective, self._h.steepness(self.c), 0.0)
+
+    @cached_property
+    def stiffness(self) -> Array:
+        """The second derivative of h in the rows where it has no kink."""
+        return self._h.stiffness(self.c)
+
+    @cached_property
     def J(self) -> Matrix:
         return self.trace.jacobian
 
@@ -50,35 +74,32 @@ class Point:
     def abs_J(self) -> Matrix:
         return abs(self.J)
 
-    @cached_property
-    def matrix_free(self) -> bool:
-        """Whether products with J go through the tape, which spares forming a large J."""
-        tape = self.trace.tape
-        large = tape.n * self.c.size > MATRIX_FREE_ENTRIES
-        return large and len(tape.levels) <= SHALLOW
-
     def pull(self, y: Array) -> Array:
         """J' y."""
-        return self.trace.pull(y) if self.matrix_free else np.asarray(self.J.T @ y)
+        product: Array = self.trace.pull(y) if self.matrix_free else y @ self.J
+        return product
 
     def pull_sizes(self, y: Array) -> Array:
         """|J|' |y|."""
-        return self.trace.pull(np.abs(y), True) if self.matrix_free else np.asarray(self.abs_J.T @ np.abs(y))
+        product: Array = self.trace.pull(np.abs(y), True) if self.matrix_free else np.abs(y) @ self.abs_J
+        return product
 
     def push(self, d: Array) -> Array:
         """J d."""
-        return self.trace.push(d) if self.matrix_free else np.asarray(self.J @ d)
+        product: Array = self.trace.push(d) if self.matrix_free else self.J @ d
+        return product
 
     def push_sizes(self, sizes: Array) -> Array:
         """|J| sizes."""
-        return self.trace.push(sizes, True) if self.matrix_free else np.asarray(self.abs_J @ sizes)
+        product: Array = self.trace.push(sizes, True) if self.matrix_free else self.abs_J @ sizes
+        return product
 
-    def hessian(self, y: Array, weight: float = 1.0) -> Hessian:
-        """The Hessian of the Lagrangian y . c, with the concave parts of `weight` times the objective."""
-        hessian = self.trace.hessian(y)
+    def hessian(self, y: Array) -> Hessian:
+        """The Hessian of the Lagrangian y . c, with the concave parts of the objective."""
+        hessian = self._hessian_of_c(y)
         if self._h.convex:
             return hessian
-        concavity = weight * self._h.concavity(self.c)
+        concavity = self._h.concavity(self.c)
         rows = np.flatnonzero(concavity)
         return hessian.plus(self.J[rows], concavity[rows])
 
@@ -86,15 +107,26 @@ class Point:
         """A lower estimate of |W| sizes for the Hessian W of y . c, from two products with it."""
         if not self.trace.tape.levels:
             return np.zeros(sizes.size)
-        first, second = self.trace.hessian_products(y, probe_directions(sizes))
+        directions = probe_directions(sizes)
+        if sizes.size <= SMALL_HESSIAN and not self.matrix_free:
+            W = self._hessian_of_c(y)
+            first, second = W @ directions[0], W @ directions[1]
+        else:
+            first, second = self.trace.hessian_products(y, directions)
         estimate = np.maximum(np.abs(first), np.abs(second))
         return np.where(np.isfinite(estimate), estimate, 0.0)
 
-    def stranded(self, y: Array, sizes: Array, floor: Array | float) -> Array:
+    def saturated(self, y: Array, sizes: Array, floor: Array | float) -> Array:
         """The variables on a plateau: a tail has brought what they change in y . c down to `floor`."""
         if not self.trace.tape.has_tails:
             return np.zeros(sizes.size, bool)
-        faint = self.pull_sizes(y) * sizes < floor
+        faint: Array = self.pull_sizes(y) * sizes < floor
         if faint.any():
             faint &= (self.curvature_sizes(y, sizes) * sizes < floor) & limits.saturated(self.trace, y != 0)
-        return np.asarray(faint)
+        return faint
+
+    def _hessian_of_c(self, y: Array) -> Hessian:
+        """The optimality test and the next step ask for the same one."""
+        if self._hessian is None or largest(self._hessian[0] != y):
+            self._hessian = y, self.trace.hessian(y)
+        return self._hessian[1]

@@ -5,6 +5,7 @@ Each is found from the model alone and changes with its unit, so that nothing bu
 
 from __future__ import annotations
 
+from copy import copy
 from itertools import pairwise
 
 import numpy as np
@@ -14,17 +15,17 @@ from cvxcomp.linalg.arrays import EPS, TINY, Array, column_maxima, largest
 from cvxcomp.model.composite import Composite
 from cvxcomp.model.point import Point
 
-NEGLIGIBLE = 1e-5  # a start this far below both its reach and the other starts is a solver's zero
-MOST_ABOVE_START = 30.0  # reach is only a hint: it is huge wherever a slope happens to vanish
-MOST_FROM_ZERO = 1e7  # times the largest start: a reach beyond this is that of a plateau
+NEGLIGIBLE = 1e-5  # a start this far below both its range and the other starts is a solver's zero
+MOST_ABOVE_START = 30.0  # the range is only a hint: it is huge wherever a slope happens to vanish
+MOST_FROM_ZERO = 1e7  # times the largest start: a range beyond this is that of a plateau
 DRIFT = 4.0  # a variable may outgrow its unit by this factor before the scale is renewed
 OBJECTIVE_DRIFT = 30.0
-SHRINK = 100.0  # a unit this far above both the variable and its reach is renewed too
+SHRINK = 100.0  # a unit this far above both the variable and its range is renewed too
 # Of their first sizes. Without these floors, units would chase a solution at zero for ever.
 LEAST_ROW, LEAST_OBJECTIVE = 1e-8, 1e-30
 LONG_AXIS = 30  # entries; a shorter vector often mixes unlike quantities
 UPPER_SHARE, LEVEL = 0.9, 0.3  # along a long axis, no unit is below LEVEL times this quantile
-MOST_EQUALISED = 10.0  # in one go
+MOST_EQUILIBRATED = 10.0  # in one go
 FLOOR = 1e-2  # of a unit: the size at which a variable counts as zero
 LIFTED_METRIC = 1e-6  # a lifted variable belongs to h, so the proximal term all but ignores it
 
@@ -39,25 +40,39 @@ class Scale:
     def __init__(self, model: Composite, point: Point, enabled: bool) -> None:
         self.model, self.enabled = model, enabled
         self.multiplicity = np.maximum(model.multiplicity, LIFTED_METRIC)
-        self._spans = np.unique([0, *(p.span.stop for p in model.layout), model.n])  # the lifted entries count as one
+        self._spans = np.unique(
+            [0, *(p.span.stop for p in model.layout), model.unknowns, model.n]
+        )  # the lifted entries count as one
         sizes = self._row_sizes(point)
-        size, reach = np.abs(point.x) * ~self._residue(point.x), self._reach(point, sizes)
+        size, span = np.abs(point.x) * ~self._residue(point.x), self._range(point, sizes)
         self._least_sizes = LEAST_ROW * sizes
         self._least_sizes[0] = LEAST_OBJECTIVE * sizes[0]
         most = 1.0 if model.tape.has_black_box else MOST_ABOVE_START
-        unit = np.where(np.isinf(reach), size, np.clip(reach, size, most * size))
+        unit = np.where(np.isinf(span), size, np.clip(span, size, most * size))
         whole = max(largest(size), 1.0)
         if (small := size <= NEGLIGIBLE * whole).any():
-            reach = np.minimum(reach, self._bend_reach(point, sizes))
-            reach = np.where(np.isfinite(reach), np.minimum(reach, MOST_FROM_ZERO * whole), np.inf)
-            unit = np.where(small & (size <= NEGLIGIBLE * np.where(np.isfinite(reach), reach, 0.0)), reach, unit)
+            span = np.minimum(span, self._range_by_curvature(point, sizes))
+            span = np.where(np.isfinite(span), np.minimum(span, MOST_FROM_ZERO * whole), np.inf)
+            unit = np.where(small & (size <= NEGLIGIBLE * np.where(np.isfinite(span), span, 0.0)), span, unit)
         self.unit = self._consistent(point, self._completed(unit))
         self.first_unit, self.objective = self.unit, 1.0
         self._measure(point)
 
+    def of(self, model: Composite) -> Scale:
+        """The same units for a feasibility problem of the model."""
+        twin = copy(self)
+        twin.model = model
+        return twin
+
     def size(self, x: Array) -> Array:
         """The size of each variable at x."""
-        return np.asarray(np.abs(x) + FLOOR * self.unit)
+        size: Array = np.maximum(np.abs(x), FLOOR * self.unit)
+        return size
+
+    @property
+    def box(self) -> Array:
+        """The half-widths of a trust region of radius one."""
+        return np.asarray((self.unit if self.enabled else 1.0) / np.sqrt(self.multiplicity))
 
     def length(self, d: Array) -> float:
         """The norm of the proximal term."""
@@ -65,32 +80,30 @@ class Scale:
 
     def follow(self, point: Point) -> bool:
         """Renew the sizes if the iterates have left them behind."""
-        size, force = np.abs(point.x), self._force if self.model.affine else self.force(point)
-        drifted = force > 0 and not 1 / OBJECTIVE_DRIFT < force / self._force < OBJECTIVE_DRIFT
+        size, change = np.abs(point.x), self._change if self.model.affine else self.objective_change(point)
+        drifted = change > 0 and not 1 / OBJECTIVE_DRIFT < change / self._change < OBJECTIVE_DRIFT
         if not drifted and (size <= DRIFT * self._extent).all() and not self.near_pole(point):
             return False
-        reach = np.maximum(self._reach(point, np.maximum(self._row_sizes(point), self._least_sizes)), size)
-        unit = np.where(self.unit > SHRINK * reach, np.maximum(SHRINK * reach, self.unit / SHRINK), self.unit)
+        span = np.maximum(self._range(point, np.maximum(self._row_sizes(point), self._least_sizes)), size)
+        unit = np.where(self.unit > SHRINK * span, np.maximum(SHRINK * span, self.unit / SHRINK), self.unit)
         self.unit = self._consistent(point, np.maximum(unit, size))
         self._measure(point)
         return True
 
-    def equalise(self, curvatures: Array) -> None:
+    def equilibrate(self, curvatures: Array) -> None:
         """Shrink the units of the stiffest variables, which otherwise set mu for all of them."""
         stiffness = np.abs(curvatures) * self.unit**2
         curved = stiffness[stiffness > 0]
         if curved.size and np.isfinite(curved).all():
-            shrink = np.clip(np.sqrt(curved.min() / (stiffness + TINY)), 1 / MOST_EQUALISED, 1.0)
+            shrink = np.clip(np.sqrt(curved.min() / (stiffness + TINY)), 1 / MOST_EQUILIBRATED, 1.0)
             self.unit = self._coupled(self.unit * shrink)
             self.metric = self.multiplicity * self.objective / self.unit**2
 
-    def force(self, point: Point) -> float:
+    def objective_change(self, point: Point) -> float:
         """The most that the objective changes, to second order, when one variable moves by its unit."""
-        model = self.model
-        slopes = np.where(model.objective, model.h.steepness(point.c), 0.0)
-        stiffness = model.h.stiffness(point.c)
-        if stiffness.any():
-            slopes += stiffness * self.rows_at(point) / np.sqrt(model.n)
+        slopes = point.steepness
+        if point.stiffness.any():
+            slopes = slopes + point.stiffness * self.rows_at(point) / np.sqrt(self.model.n)
         return largest(self.unit * point.pull_sizes(slopes))
 
     def rows_at(self, point: Point) -> Array:
@@ -101,14 +114,13 @@ class Scale:
         rows = self.model.penalised
         if not (self.model.tape.has_singularity and rows.any() and (SHRINK**2 * np.abs(point.x) < self.unit).any()):
             return False
-        return bool((self.rows_at(point) > SHRINK**2 * limits.reach(point.trace, self.unit))[rows].any())
+        return bool((self.rows_at(point) > SHRINK**2 * limits.variation(point.trace, self.unit))[rows].any())
 
     def _measure(self, point: Point) -> None:
         model, self._extent = self.model, self.unit
-        self._force = self.force(point) or TINY
-        slopes = np.where(model.objective, model.h.steepness(point.c), 0.0)
-        force = max(self._force, largest(self.unit * point.curvature_sizes(slopes, self.unit)))
-        self.objective = force if force > TINY else abs(point.objective) or self.objective
+        self._change = self.objective_change(point) or TINY
+        change = max(self._change, largest(self.unit * point.curvature_sizes(point.steepness, self.unit)))
+        self.objective = change if change > TINY else abs(point.objective) or self.objective
         rows = model.h.uniform(np.maximum(self.rows_at(point), np.abs(point.c) * ~model.objective))
         self.rows = np.where(rows > 0, rows, np.where(point.trace.magnitude > 0, point.trace.magnitude, 1.0))
         self.rows = model.h.uniform(self.rows)
@@ -128,7 +140,7 @@ class Scale:
         sizes = np.abs(x)
         return np.asarray(sizes <= EPS * np.maximum.reduceat(sizes, self._spans[:-1]).repeat(np.diff(self._spans)))
 
-    def _reach(self, point: Point, sizes: Array) -> Array:
+    def _range(self, point: Point, sizes: Array) -> Array:
         """How far each variable must move to change some row of c by that row's size."""
         inverse = 1 / np.where(sizes > 0, sizes, np.inf)
         if point.matrix_free and self.model.tape.has_dense_data and inverse.any():
@@ -137,7 +149,7 @@ class Scale:
             return np.asarray(np.count_nonzero(inverse) / point.pull_sizes(inverse))
         return np.asarray(1 / column_maxima(point.abs_J, inverse))
 
-    def _bend_reach(self, point: Point, sizes: Array) -> Array | float:
+    def _range_by_curvature(self, point: Point, sizes: Array) -> Array | float:
         """The same by curvature, for a variable at zero whose slopes may vanish by chance."""
         if not self.model.tape.levels or (point.matrix_free and self.model.tape.has_dense_data):
             return np.inf
@@ -166,7 +178,7 @@ class Scale:
     def _consistent(self, point: Point, unit: Array) -> Array:
         """Levelled and coupled units, with which a lifted variable can follow its kink however near zero that is."""
         unit = self._coupled(self._levelled(unit))
-        lifted = unit[self.model.layout.size :]
+        lifted = unit[self.model.unknowns :]
         np.maximum(lifted, self.model.lifted_sizes(point.x, unit), out=lifted)
         return unit
 

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import cvxpy as cp
@@ -59,6 +59,7 @@ def split(objective: Any, constraints: list[Any], choices: Choices) -> Composite
     if choices.domains:
         for op in with_closed_domain(list(graph.needed(term.form for term in terms))):
             terms += domain_terms(op, 0.0)
+    terms += [replace(zero_term(node, value - variable), readings=[]) for node, variable, value in graph.slacks]
     kinks = lift_kinks(graph, terms, choices.exact_kinks)
     for term, exact in zip(terms, exactly_affine(graph, [t.form for t in terms], kinks, True), strict=True):
         if term.role is Role.EXACT and not exact:

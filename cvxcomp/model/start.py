@@ -41,11 +41,11 @@ def given_start(model: Composite, values: Any = None) -> Array:
     return x
 
 
-def seeded_start(model: Composite, given: Array, rng: np.random.Generator) -> Array:
+def seeded_start(model: Composite, given: Array, seed: int | np.random.Generator) -> Array:
     """`given`, completed with values inside the bounds."""
     if not np.isnan(given).any():
         return given
-    size = given.size
+    size, rng = given.size, np.random.default_rng(seed)
     lower, upper = model.bounds.lower[:size], model.bounds.upper[:size]
     x, share = rng.uniform(*SEEDED_RANGE, size), rng.uniform(*INSIDE, size)
     for placement in model.layout:

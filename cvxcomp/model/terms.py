@@ -45,5 +45,6 @@ class Term:
     even: bool = False  # whether it rises with the size of each row
     readings: list[Reading] = field(default_factory=list)
     dual: Callable[[Array], list[Array]] | None = None  # the constraint's dual values, from the multipliers
+    confined: bool = False  # whether its rows are entries of x that must stay in the outer function's domain
     affine: bool = False  # whether the subproblem's rows are exact
     rows: slice = field(default_factory=lambda: slice(0, 0))

@@ -2,17 +2,26 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, Self
 
 import cvxpy as cp
 import numpy as np
 
-from cvxcomp.linalg.arrays import NO_INDEX, NO_VALUES, Array
+from cvxcomp.linalg.arrays import NO_INDEX, NO_VALUES, Array, largest
 from cvxcomp.outer.basis import Basis, Selection
 
 Modelled = tuple[Any, list[Any]]  # a CVXPY cost and its constraints
+Argument = Callable[[Array], Any]  # gives some entries of z as a CVXPY expression
+
+
+def weighted_sum(weights: Array, values: Any, total: Any = None) -> Any:
+    """weights . values, spelled as a multiple of their `total` where the weights are equal."""
+    if (weights != weights[0]).any():
+        return cp.Constant(weights) @ values
+    total = cp.sum(values) if total is None else total
+    return total if weights[0] == 1 else weights[0] * total
 
 
 @dataclass(frozen=True)
@@ -71,6 +80,7 @@ class Outer:
     catalogued = True
     convex = True
     curved = False  # whether its manifolds are
+    prox_only = False  # whether its value and its prox are all that is known of it
 
     def values(self, z: Array) -> Array:
         """Its summands, each placed at one of the entries that it reads."""
@@ -97,8 +107,12 @@ class Outer:
         raise NotImplementedError
 
     def expression(self, z: Any, coefficients: Sequence[Any]) -> Modelled:
-        """The function in CVXPY."""
+        """The function in CVXPY, in a form that stays DPP while its coefficients are Parameters."""
         raise NotImplementedError
+
+    def written(self, argument: Argument) -> Modelled:
+        """The function in CVXPY as a person would write it, with constant weights."""
+        return self.expression(argument(np.arange(self.size)), self.coefficients())
 
     @property
     def signature(self) -> Hashable:
@@ -120,6 +134,17 @@ class Outer:
     def admissible(self, y: Array) -> Array:
         """The nearest vector that is a subgradient somewhere."""
         return self.dual(y, 1.0) if self.catalogued else y
+
+    def nearest_subgradient(self, z: Array, y: Array) -> tuple[Array, float, Array]:
+        """A subgradient near y at a point near z, the distance of that point from z, and its manifold's pattern."""
+        if not self.catalogued:
+            return y, 0.0, np.ones(self.size, np.int8)
+        y = self.admissible(y)
+        face = self.face(z + y, 1.0)
+        distance = largest(face.residual(z)[face.compliance == 0])
+        if self.curved:  # along the manifold, the subgradient is right to second order
+            distance = max(distance, largest(z - face.point) ** 2)
+        return face.subgradient(z, y), distance, face.pattern
 
     def tight(self, z: Array, slack: Array) -> Array:
         """The entries that are active to within `slack`, whatever their multipliers."""
@@ -158,6 +183,10 @@ class Grouped(Outer):
     @property
     def hard(self) -> bool:
         return bool(np.isinf(self.weight).any())
+
+    @property
+    def single(self) -> bool:
+        return self.weight.size == 1
 
     def group_values(self, groups: Array) -> Array:
         """The function of each row, without the weight."""

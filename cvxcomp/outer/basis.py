@@ -32,23 +32,30 @@ class Selection:
         return result
 
 
-class Triplets:
-    """A sparse matrix given by its entries."""
+class Dense:
+    """A matrix as it is."""
 
-    DENSE_UP_TO = 4000  # entries; below this NumPy beats SciPy's overhead
-
-    def __init__(self, rows: Array, cols: Array, vals: Array, shape: tuple[int, int]) -> None:
-        if shape[0] * shape[1] <= self.DENSE_UP_TO:
-            self.matrix: Matrix = np.zeros(shape)
-            self.matrix[rows, cols] = vals
-        else:
-            self.matrix = sp.csr_array((vals, (rows, cols)), shape)
+    def __init__(self, matrix: Matrix) -> None:
+        self.matrix = matrix
 
     def apply(self, M: Matrix) -> Matrix:
         return (self.matrix if isinstance(M, np.ndarray) else sp.csr_array(self.matrix)) @ M
 
     def adjoint(self, w: Array) -> Array:
         return np.asarray(self.matrix.T @ w)
+
+
+class Triplets(Dense):
+    """A sparse matrix given by its entries."""
+
+    DENSE_UP_TO = 4000  # entries; below this NumPy beats SciPy's overhead
+
+    def __init__(self, rows: Array, cols: Array, vals: Array, shape: tuple[int, int]) -> None:
+        if shape[0] * shape[1] <= self.DENSE_UP_TO:
+            self.matrix = np.zeros(shape)
+            self.matrix[rows, cols] = vals
+        else:
+            self.matrix = sp.csr_array((vals, (rows, cols)), shape)
 
 
 @dataclass(frozen=True)

@@ -7,7 +7,7 @@ import cvxpy as cp
 import numpy as np
 
 from cvxcomp.linalg.arrays import NO_INDEX, NO_VALUES, Array
-from cvxcomp.outer.base import Face, Grouped, Modelled
+from cvxcomp.outer.base import Argument, Face, Grouped, Modelled, weighted_sum
 from cvxcomp.outer.basis import Triplets
 
 
@@ -24,6 +24,10 @@ class Maximum(Grouped):
 
     def expression(self, z: Any, coefficients: Sequence[Any]) -> Modelled:
         return coefficients[0] @ cp.max(self.columns(z), axis=0), []
+
+    def written(self, argument: Argument) -> Modelled:
+        z = argument(np.arange(self.size))
+        return weighted_sum(self.weight, cp.max(self.columns(z), axis=0), cp.max(z) if self.single else None), []
 
     def dual(self, v: Array, gamma: float) -> Array:
         groups = v.reshape(-1, self.width)

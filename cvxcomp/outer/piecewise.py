@@ -11,7 +11,7 @@ huber(z, M)     -2M    2M     1/2
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Iterator, Sequence
 from typing import Any
 
 import cvxpy as cp
@@ -19,8 +19,8 @@ import numpy as np
 import scipy.sparse as sp
 
 from cvxcomp.lazy import cached_property
-from cvxcomp.linalg.arrays import Array
-from cvxcomp.outer.base import Face, Modelled, Outer
+from cvxcomp.linalg.arrays import Array, largest
+from cvxcomp.outer.base import Argument, Face, Modelled, Outer, weighted_sum
 from cvxcomp.outer.basis import Selection
 
 
@@ -81,9 +81,9 @@ class Piecewise(Outer):
         return self._clip(v / (self.q + gamma))
 
     def prox(self, v: Array, gamma: float) -> Array:
-        reach = self.q + gamma
-        inside = np.minimum(np.maximum(v, reach * self.lo), reach * self.hi)
-        return np.asarray(v - inside * (gamma / reach))  # exactly zero at a kink
+        total = self.q + gamma
+        inside = np.minimum(np.maximum(v, total * self.lo), total * self.hi)
+        return np.asarray(v - inside * (gamma / total))  # exactly zero at a kink
 
     def admissible(self, y: Array) -> Array:
         return self._clip(y)
@@ -95,6 +95,14 @@ class Piecewise(Outer):
         inside = np.flatnonzero(pattern == 0)
         gradient = np.where(above, self.hi, np.where(below, self.lo, 0.0))
         return Face(np.zeros(self.size), gradient, Selection(inside, self.size), self.q[inside], pattern)
+
+    def nearest_subgradient(self, z: Array, y: Array) -> tuple[Array, float, Array]:
+        y = self._clip(y)
+        v = (z + y) / (self.q + 1.0)
+        above, below = (v >= self.hi) | (self.lo == self.hi), v <= self.lo
+        inside, kinked = ~(above | below), self.q == 0
+        y = np.where(inside, np.where(kinked, y, z / self.q), self._clip(v))
+        return y, largest(z[inside & kinked]), above.view(np.int8) - (below & ~above).view(np.int8)
 
     def tight(self, z: Array, slack: Array) -> Array:
         return (np.abs(z) <= slack) & ~self.smooth
@@ -113,26 +121,57 @@ class Piecewise(Outer):
 
     def coefficients(self) -> list[Array]:
         linear, quadratic, rising, falling = self._parts
-        slopes = [self.hi[linear], self.hi[rising], -self.lo[falling]]
-        signed = [np.maximum(sign * slope, 0.0) for slope in slopes for sign in (1, -1)]
-        return [self.weight[quadratic] / (2 * self.shape[2][quadratic]), *signed]
+        slopes = np.concatenate([self.hi[linear], self.hi[rising], -self.lo[falling]])
+        curvature = self.weight[quadratic] / (2 * self.shape[2][quadratic])
+        return [curvature, np.maximum(slopes, 0.0), np.maximum(-slopes, 0.0)]
 
     def expression(self, z: Any, coefficients: Sequence[Any]) -> Modelled:
-        """z splits into a quadratic, a rising and a falling part, at the least total cost."""
-        linear, quadratic, rising, falling = self._parts
-        curvature, *signed = coefficients
-        slope, up, down = (plus - minus for plus, minus in zip(signed[::2], signed[1::2], strict=True))
-        spread = sp.eye_array(self.size, format="csr")[~linear].tocsc()
-        cost = slope @ z[np.flatnonzero(linear)] if linear.any() else 0.0
-        rest = z[np.flatnonzero(~linear)] if not linear.all() else None
-        if quadratic.any():
-            part = cp.Variable(int(quadratic.sum()), name="quadratic")
-            cost, rest = cost + curvature @ cp.square(part), rest - spread[:, quadratic] @ part
-        for where, price, sign, name in ((rising, up, 1, "above"), (falling, down, -1, "below")):
-            if where.any():
-                part = cp.Variable(int(where.sum()), nonneg=True, name=name)
-                cost, rest = cost + price @ part, rest - sign * spread[:, where] @ part
-        return cost, [] if rest is None else [rest == 0]
+        """z splits into a linear, a rising, a falling and a quadratic part, at the least total cost."""
+        linear, quadratic, rising, falling = map(np.flatnonzero, self._parts)
+        curvature, plus, minus = coefficients
+        cost, rest, constraints = 0.0, z, []
+
+        def spread(entries: Array, signs: Array) -> Any:
+            return sp.csc_array((signs, entries, np.arange(entries.size + 1)), (self.size, entries.size))
+
+        if (entries := np.concatenate([linear, rising, falling])).size:
+            parts = cp.Variable(entries.size, name="parts")
+            signs = np.repeat([1.0, -1.0], [entries.size - falling.size, falling.size])
+            cost, rest = (plus - minus) @ parts, rest - spread(entries, signs) @ parts
+            constraints = [parts[linear.size :] >= 0] if entries.size > linear.size else []
+        if quadratic.size:
+            part = cp.Variable(quadratic.size, name="quadratic")
+            cost, rest = cost + curvature @ cp.square(part), rest - spread(quadratic, np.ones(part.size)) @ part
+        return cost, [rest == 0, *constraints]
+
+    def written(self, argument: Argument) -> Modelled:
+        """One summand or constraint for each function in the table above."""
+        lo, hi, q = self.shape
+        weight, costs, constraints = self.weight, [], []
+        hard, soft = np.isinf(weight), np.isfinite(weight) & (weight > 0)
+        kinked, curved = soft & (q == 0) & (lo < hi), soft & (q > 0)
+
+        def groups(*masks: Array) -> Iterator[tuple[Array, Any]]:
+            return ((rows, argument(rows)) for rows in map(np.flatnonzero, masks) if rows.size)
+
+        for rows, z in groups(soft & (lo == hi)):
+            costs.append(weighted_sum(self.hi[rows], z, z if z.is_scalar() else None))
+        for rows, z in groups(self.quadratic):
+            costs.append(weighted_sum(0.5 / self.q[rows], cp.square(z), cp.sum_squares(z)))
+        for rows, z in groups(curved & (lo == 0)):
+            costs.append(weighted_sum(0.5 / self.q[rows], cp.square(cp.pos(z)), cp.sum_squares(cp.pos(z))))
+        thresholds = np.where(curved & np.isfinite(hi) & (lo < 0), q * hi, np.nan)
+        for rows, z in groups(*(thresholds == M for M in np.unique(thresholds))):
+            costs.append(weighted_sum(0.5 / self.q[rows], cp.huber(z, thresholds[rows[0]])))
+        for rows, z in groups(kinked & (lo != 0)):
+            costs.append(weighted_sum((self.hi - self.lo)[rows] / 2, cp.abs(z), cp.norm1(z)))
+            if (tilt := (self.hi + self.lo)[rows] / 2).any():
+                costs.append(cp.Constant(tilt) @ z)
+        for rows, z in groups(kinked & (lo == 0)):
+            costs.append(weighted_sum(self.hi[rows], cp.pos(z)))
+        constraints += [z == 0 for _, z in groups(hard & (lo < 0))]
+        constraints += [z <= 0 for _, z in groups(hard & (lo == 0))]
+        return sum(costs[1:], costs[0]) if costs else 0.0, constraints
 
     @property
     def family(self) -> Hashable:

@@ -8,7 +8,7 @@ import cvxpy as cp
 import numpy as np
 
 from cvxcomp.linalg.arrays import Array
-from cvxcomp.outer.base import Face, Grouped, Modelled, Outer
+from cvxcomp.outer.base import Argument, Face, Grouped, Modelled, Outer, weighted_sum
 from cvxcomp.outer.basis import Rotated, Triplets
 from cvxcomp.outer.maximum import Maximum
 from cvxcomp.outer.piecewise import hinge
@@ -87,6 +87,10 @@ class LambdaMax(Spectral):
     def expression(self, z: Any, coefficients: Sequence[Any]) -> Modelled:
         top = cp.Variable(name="top")
         return coefficients[0][0] * top, [self.matrix(z) << top * np.eye(self.order)]
+
+    def written(self, argument: Argument) -> Modelled:
+        top = cp.lambda_max(self.matrix(argument(np.arange(self.size))))
+        return weighted_sum(self.weight, top, top), []
 
 
 class NegativeSemidefinite(Spectral):

@@ -22,15 +22,14 @@ class Sum(Outer):
         for part in parts:
             self.slices.append(slice(self.size, self.size + part.size))
             self.size += part.size
-        self.catalogued = all(part.catalogued for part in parts)
-        self.convex = all(part.convex for part in parts)
-        self.curved = any(part.curved for part in parts)
-
-    @property
-    def scalar(self) -> Piecewise:
-        """The first part, in which a model joins all of its piecewise linear-quadratic terms."""
-        assert isinstance(self.parts[0], Piecewise)
-        return self.parts[0]
+            self.catalogued &= part.catalogued
+            self.convex &= part.convex
+            self.curved |= part.curved
+            self.prox_only |= part.prox_only
+        first = parts[0]
+        assert isinstance(first, Piecewise)
+        self.scalar = first  # in it, a model joins all of its piecewise linear-quadratic terms
+        self._only = first if len(parts) == 1 else None
 
     def padded(self, values: Array) -> Array:
         """Values for the scalar part, followed by zeros for the other parts."""
@@ -55,25 +54,37 @@ class Sum(Outer):
         return zip(self.slices, self.parts, strict=True)
 
     def values(self, z: Array) -> Array:
-        return self._gather(lambda rows, part: part.values(z[rows]))
+        return self._only.values(z) if self._only else self._gather(lambda rows, part: part.values(z[rows]))
 
     def rescaled(self, weight: Array, unit: Array) -> Sum:
+        if self._only:
+            return Sum([self._only.rescaled(weight, unit)])
         return Sum([part.rescaled(weight[rows], unit[rows]) for rows, part in self])
 
     def uniform(self, sizes: Array) -> Array:
-        return self._gather(lambda rows, part: part.uniform(sizes[rows]))
+        return sizes if self._only else self._gather(lambda rows, part: part.uniform(sizes[rows]))
 
     def steepness(self, z: Array) -> Array:
-        return self._gather(lambda rows, part: part.steepness(z[rows]))
+        return self._only.steepness(z) if self._only else self._gather(lambda rows, part: part.steepness(z[rows]))
 
     def dual(self, v: Array, gamma: float) -> Array:
         """An uncatalogued part passes v / gamma through."""
+        if self._only:
+            return self._only.dual(v, gamma)
         return self._gather(lambda rows, part: part.dual(v[rows], gamma) if part.catalogued else v[rows] / gamma)
 
     def admissible(self, y: Array) -> Array:
-        return self._gather(lambda rows, part: part.admissible(y[rows]))
+        return self._only.admissible(y) if self._only else self._gather(lambda rows, part: part.admissible(y[rows]))
+
+    def nearest_subgradient(self, z: Array, y: Array) -> tuple[Array, float, Array]:
+        if self._only:
+            return self._only.nearest_subgradient(z, y)
+        ys, distances, patterns = zip(*(part.nearest_subgradient(z[rows], y[rows]) for rows, part in self), strict=True)
+        return np.concatenate(ys), max(distances), np.concatenate(patterns)
 
     def tight(self, z: Array, slack: Array) -> Array:
+        if self._only:
+            return self._only.tight(z, slack)
         return self._gather(lambda rows, part: part.tight(z[rows], slack[rows]))
 
     def convexified(self, z: Array) -> Sum:
@@ -88,9 +99,9 @@ class Sum(Outer):
     def identify(self, z: Array, y: Array, gamma: float = 1.0) -> Face:
         """The face of z + gamma y. If y is a subgradient at z, that is the manifold of z for every gamma."""
         v = z + gamma * y
+        if self._only:
+            return self._only.face(v, gamma)
         faces = [part.face(v[rows], gamma) if part.catalogued else Face.blank(y[rows]) for rows, part in self]
-        if len(faces) == 1:
-            return faces[0]
         return Face(
             np.concatenate([face.point for face in faces]),
             np.concatenate([face.gradient for face in faces]),
@@ -100,6 +111,4 @@ class Sum(Outer):
         )
 
     def _gather(self, answer: Callable[[slice, Outer], Array]) -> Array:
-        if len(self.parts) == 1:
-            return answer(self.slices[0], self.parts[0])
         return np.concatenate([answer(rows, part) for rows, part in self])

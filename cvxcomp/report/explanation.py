@@ -4,16 +4,17 @@ from cvxcomp.model.composite import Composite
 from cvxcomp.model.terms import Role, Term
 from cvxcomp.naming import quote
 from cvxcomp.report.text import Section, counted
+from cvxcomp.subproblem.choice import PROX, Choice, program_class
 
 WIDTH = 70  # of an expression, so that a row fits a terminal
 
 THEORY = {
-    "auto": "SQP steps converge globally (Lewis and Wright), and Newton steps quadratically on the manifold "
-    "(Bareilles, Iutzeler and Malick).",
+    "auto": "Newton steps converge quadratically near a regular solution (Bareilles, Iutzeler and Malick). "
+    "No theorem covers the whole method.",
     "prox-linear": "Limit points are stationary, and the manifold is identified (Lewis and Wright, 5.4 and 5.5).",
     "gauss-newton": "Bounded iterates converge to a stationary point (Pauwels; Tran Dinh and Diehl).",
     "accelerated": "The error falls as 1 / k^2 if the strong convexity is at least mu (Tran Dinh and Diehl).",
-    "trust-region": "Limit points are stationary; convergence is fast only at a vertex (Lewis and Wright, 3).",
+    "trust-region": "Limit points are stationary (Fletcher); convergence is fast only at a vertex.",
     "sqp": "Limit points are stationary, and convergence near a regular solution is superlinear (Fletcher).",
     "manifold-newton": "Convergence is quadratic, from a nearby start only (Bareilles, Iutzeler and Malick).",
     "pmm": "The iterates converge to a global solution of a convex model (Takeuchi).",
@@ -35,8 +36,31 @@ def model_sections(model: Composite) -> list[Section]:
     return [section for section in sections if section[1]]
 
 
-def theory_rows(model: Composite, algorithm: str, convex: bool) -> list[tuple[str, str]]:
-    rows = [("covered", THEORY[algorithm])]
+def plan_rows(
+    model: Composite, algorithm: str, hessian: str | None, choice: Choice, convex: bool
+) -> list[tuple[str, str]]:
+    size = f"{model.n} variables and {model.m} rows of c"
+    why = _why_auto(model, hessian, choice, convex) if algorithm == "auto" else "you asked for it"
+    return [
+        ("subproblem", f"{program_class(model, algorithm != 'trust-region')} with {size}"),
+        ("algorithm", f"{algorithm}: {why}"),
+        ("back end", f"{choice.backends[0]}: {choice.why}"),
+    ]
+
+
+def _why_auto(model: Composite, hessian: str | None, choice: Choice, convex: bool) -> str:
+    if choice.backends[0] == PROX:
+        return "working sets or spectral prox steps, since no Jacobian is needed"
+    polish = ", then Newton steps on the manifold" if model.h.catalogued else ""
+    if convex:
+        return f"one convex solve{polish}, since the model is convex as written"
+    curvature = "the exact Hessian" if model.tape.exact_hessian and hessian != "bfgs" else "BFGS"
+    return f"SQP steps with {curvature}{polish}, since the model is not convex as written"
+
+
+def theory_rows(model: Composite, algorithm: str | None, convex: bool) -> list[tuple[str, str]]:
+    """Without an algorithm, the step rule is the user's own."""
+    rows = [("covered", THEORY[algorithm]) if algorithm else ("outside the theory", "The step rule is your own.")]
     rows.append(
         ("covered", "The model is convex, so a solution is global.") if convex else ("limit", "The solution is local.")
     )

@@ -6,15 +6,17 @@ import numpy as np
 
 from cvxcomp.model.composite import Composite
 from cvxcomp.report.text import counted
+from cvxcomp.subproblem.choice import Choice
 
-HEADER = " iter         objective  violation stationarity  mu|radius   penalty       |d|  step"
+HEADER = " iter         objective  violation stationarity  mu|radius   penalty       |d|     ratio  step"
 BAR_WIDTH = 30
+STEP_WIDTH = 25  # the longest name of a step, with the mark of a rejection
 
 
 class Log:
-    """One aligned line for each iteration."""
+    """One aligned line for each trial, accepted or rejected."""
 
-    def begin(self, model: Composite, algorithm: str, choice: Any) -> None:
+    def __init__(self, model: Composite, algorithm: str, choice: Choice) -> None:
         print(
             f"cvxcomp: {counted(model.layout.size, 'variable')}, {counted(model.m, 'row')} of c, algorithm {algorithm}"
         )
@@ -24,14 +26,18 @@ class Log:
     def __call__(self, row: Any) -> None:
         control = row.radius if np.isnan(row.mu) else row.mu
         cells = (
-            (row.violation, 10),
-            (row.stationarity, 12),
-            (control, 10),
-            (row.penalty, 9),
-            (row.step_size, 9),
+            (row.violation, 10, ".1e"),
+            (row.stationarity, 12, ".1e"),
+            (control, 10, ".1e"),
+            (row.penalty, 9, ".1e"),
+            (row.step_size, 9, ".1e"),
+            (row.ratio, 9, ".3f" if abs(row.ratio) < 1e4 else ".0e"),
         )
-        numbers = " ".join("-".rjust(width) if np.isnan(value) else f"{value:{width}.1e}" for value, width in cells)
-        print(f"{row.iteration:5d} {row.objective:17.9e} {numbers}  {row.step:<12}", flush=True)
+        numbers = " ".join(
+            "-".rjust(width) if np.isnan(value) else f"{value:{width}{form}}" for value, width, form in cells
+        )
+        step = row.step if row.accepted else f"{row.step}, rejected"
+        print(f"{row.iteration:5d} {row.objective:17.9e} {numbers}  {step:<{STEP_WIDTH}}", flush=True)
 
     def end(self, result: Any) -> None:
         print(f"{result.status}: {result.reason}")

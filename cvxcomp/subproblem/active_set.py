@@ -9,7 +9,7 @@ import numpy as np
 from cvxcomp.linalg.arrays import MAX_DENSE_ENTRIES, Array, largest
 from cvxcomp.linalg.kkt import Orderings, system
 from cvxcomp.outer.base import Face
-from cvxcomp.subproblem.problem import Standard
+from cvxcomp.subproblem.problem import Scaled
 
 ROUNDING = 2e-14  # relative to the multipliers
 STEP_ACCURACY = 1e-9  # relative to the step
@@ -18,18 +18,18 @@ CROWDED_FROM = 50  # variables; with fewer, trying costs nothing
 ROTATED_ENTRIES = MAX_DENSE_ENTRIES / 20  # a spectral manifold makes its rows of J dense
 
 
-def affordable(problem: Standard) -> bool:
+def affordable(problem: Scaled) -> bool:
     """Whether every part of h has manifolds, and they fit."""
     return problem.h.catalogued and fits(problem)
 
 
-def fits(problem: Standard) -> bool:
+def fits(problem: Scaled) -> bool:
     """Whether the equations of the manifolds fit in memory."""
     spectral = sum(part.size for part in problem.h.parts if part.program == "SDP")
     return bool(spectral * problem.J.shape[1] <= ROTATED_ENTRIES)
 
 
-def newton_step(problem: Standard, face: Face, y: Array, orderings: Orderings) -> tuple[Array, Array] | None:
+def newton_step(problem: Scaled, face: Face, y: Array, orderings: Orderings) -> tuple[Array, Array] | None:
     """The minimiser on one manifold, with the multipliers nearest to y. None if there is no minimiser."""
     kkt = system(problem.B, face.basis.apply(problem.J), orderings)
     if not kkt.factor(problem.damping, face.compliance):
@@ -40,15 +40,15 @@ def newton_step(problem: Standard, face: Face, y: Array, orderings: Orderings) -
     return (d, y) if np.isfinite(d).all() and np.isfinite(y).all() else None
 
 
-def _hopeless(problem: Standard, face: Face) -> bool:
+def _hopeless(problem: Scaled, face: Face) -> bool:
     """Whether a large manifold has far more equations than unknowns, and is too far off for them to agree."""
     equations, n = face.compliance == 0, problem.J.shape[1]
-    crowded = n >= CROWDED_FROM and np.count_nonzero(equations) > 2 * n and not problem.frame.model.affine
+    crowded = n >= CROWDED_FROM and np.count_nonzero(equations) > 2 * n and not problem.linearisation.model.affine
     return crowded and largest(face.residual(problem.c)[equations]) > np.sqrt(CONSISTENT)
 
 
 def active_set(
-    problem: Standard, y: Array, z: Array, rounds: int, orderings: Orderings, gamma: float = 1.0
+    problem: Scaled, y: Array, z: Array, rounds: int, orderings: Orderings, gamma: float = 1.0
 ) -> tuple[Array, Array] | None:
     """A solution d with valid multipliers, starting from the manifold of (z, y). None if none is found."""
     h = problem.h

@@ -1,33 +1,35 @@
 """Which back end answers the subproblem, and why."""
 
-from dataclasses import dataclass
+from typing import NamedTuple
 
 import cvxpy as cp
 import numpy as np
 
-from cvxcomp.errors import UnsuitableSolverError
+from cvxcomp.errors import ModelError, UnsuitableSolverError
 from cvxcomp.inner.dense_chain import DenseChain
 from cvxcomp.model.composite import Composite
 from cvxcomp.model.terms import Term
 from cvxcomp.naming import quote
 from cvxcomp.subproblem import interior, prox
 from cvxcomp.subproblem.active_set import ROTATED_ENTRIES
-from cvxcomp.subproblem.conic import COMPILING
+from cvxcomp.subproblem.compiled import COMPILING
 
 PROX, PMM, INTERIOR = "prox", "pmm", "interior"
 OWN = (PROX, PMM, INTERIOR)
 PROGRAMS = ["LP", "QP", "SOCP", "SDP", "conic"]
+# Up to here Clarabel is about as fast as our own methods on a subproblem; see the benchmarks.
+SMALL_VARIABLES, SMALL_ENTRIES = 30, 5000
 PMM_FROM = 20_000  # entries of the Jacobian; below this, compiled code wins over a better method
 PROX_FROM = 200  # variables; with fewer, one factorisation costs less than a dozen prox steps
 
 
-@dataclass(frozen=True)
-class Choice:
+class Choice(NamedTuple):
     """The back ends to try in turn. If the user named one, it stands alone."""
 
     backends: tuple[str, ...]
     why: str
     automatic: bool = True
+    guesses: bool = True  # whether the last manifold is tried before any back end
 
 
 def takes_all_cones(choice: Choice) -> bool:
@@ -41,32 +43,65 @@ def program_class(model: Composite, quadratic: bool) -> str:
     return max(programs, key=PROGRAMS.index)
 
 
-def choose(model: Composite, solver: str | None, first_order: bool, quadratic: bool) -> Choice:
-    """`first_order` says whether the algorithm can take prox steps, `quadratic` whether it has a proximal term."""
+def choose(model: Composite, solver: str | None, first_order: bool, quadratic: bool, named: bool) -> Choice:
+    """The back ends of a run.
+
+    `first_order` says whether the algorithm can take prox steps, `quadratic` whether it has a proximal term,
+    and `named` whether it is a method from a paper, whose definition is the Parameter problem.
+    """
     if solver is not None:
         _check(model, solver, quadratic)
-        return Choice((solver,), "you asked for it", automatic=False)
+        return Choice((solver,), "you asked for it", automatic=False, guesses=False)
     if first_order and (why := _reason_for_prox(model)):
         return Choice((PROX,), why)
-    return general_choice(model)
+    general = general_choice(model)
+    if not named or model.h.prox_only:
+        return general
+    if model.n <= SMALL_VARIABLES and model.m * model.n <= SMALL_ENTRIES:
+        others = [backend for backend in general.backends if backend != cp.CLARABEL]
+        return Choice((cp.CLARABEL, *others), "the Parameter problem is small, and is compiled once", guesses=False)
+    if general.backends[0] in OWN:
+        return general._replace(why=f"{general.why}; at this size it is faster than Clarabel")
+    return general
 
 
 def general_choice(model: Composite) -> Choice:
-    """The choice among the back ends that solve the subproblem whole."""
+    """The fastest of the back ends that solve the subproblem whole."""
+    if model.h.prox_only:
+        if term := _pmm_obstacle(model):
+            raise ModelError(
+                f"{quote(term.source)} has no usable prox, so it cannot share a model with a proximable function. "
+                "Write one of the two with other atoms."
+            )
+        return Choice((PMM,), "a term is known by its prox alone")
     if not model.h.catalogued:
         return Choice((cp.CLARABEL, cp.SCS), "a generic term has no prox, so it needs a conic solver")
     if all(interior.serves(part) or not part.convex for part in model.h.parts):
-        return Choice((INTERIOR, cp.CLARABEL, cp.OSQP), "h is piecewise linear-quadratic")
+        return Choice(
+            (INTERIOR, cp.CLARABEL, cp.OSQP),
+            "h is piecewise linear-quadratic, which our interior-point method solves with nothing to compile",
+        )
     if model.m * model.n < PMM_FROM:
         return Choice((cp.CLARABEL, cp.SCS), "h has cones, and the subproblem is small")
     if isinstance(model.tape.chain, DenseChain) and _pmm_obstacle(model) is None:
-        return Choice((PMM, cp.CLARABEL, cp.SCS), "h has cones and a prox, and the Jacobian is dense")
+        return Choice(
+            (PMM, cp.CLARABEL, cp.SCS),
+            "h has cones and a prox, and the Jacobian is dense, which suits the multiplier method",
+        )
     return Choice((cp.CLARABEL, cp.SCS), "h has cones, and the Jacobian is sparse")
+
+
+def needs_prox(model: Composite) -> Term | None:
+    """A term that has no convex model, so that only prox steps can serve."""
+    parts = ((term, model.part_of(term)) for term in (model.terms if model.h.prox_only else ()))
+    return next((term for term, part in parts if part.prox_only and not part.convex), None)
 
 
 def _reason_for_prox(model: Composite) -> str | None:
     if model.n < PROX_FROM or model.smooth.all() or prox.obstacle(model) is not None:
         return None
+    if model.h.prox_only:
+        return "a term of the variables themselves is known by its prox alone"
     if any(part.program == "SDP" for part in model.h.parts):
         return "the spectral term is of the variables themselves, so its prox is one decomposition"
     if model.tape.has_dense_data and (model.objective & ~model.smooth).any():
@@ -89,12 +124,14 @@ def _check(model: Composite, solver: str, quadratic: bool) -> None:
     elif solver == INTERIOR:
         unserved = (t for t in model.terms if (p := model.part_of(t)).convex and not interior.serves(p))
         term, lacks = next(unserved, None), "is not piecewise linear-quadratic"
+    elif model.h.prox_only:
+        term, lacks = next(t for t in model.terms if model.part_of(t).prox_only), "has no CVXPY expression"
     else:
         term, lacks = _conic_obstacle(model, solver, quadratic), "needs a cone that it does not have"
     if term is not None:
         raise UnsuitableSolverError(
             f"The solver {solver} cannot take this model: the {term.name} term {quote(term.source)} {lacks}. "
-            "Leave solver out, or choose cp.CLARABEL."
+            f"Leave solver out{'' if model.h.prox_only else ', or choose cp.CLARABEL'}."
         )
 
 

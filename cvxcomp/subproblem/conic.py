@@ -1,165 +1,171 @@
-"""The subproblem as a DPP `cp.Problem`: compiled once, then refilled through Parameters."""
+"""Solving the Parameter problem: by Clarabel and OSQP directly, and by any other solver through CVXPY."""
 
 from __future__ import annotations
 
-import threading
 from collections.abc import Hashable, Mapping
-from typing import Any
+from types import SimpleNamespace
+from typing import Any, NamedTuple
 
 import cvxpy as cp
 import numpy as np
-import qdldl
-import scipy.sparse as sp
+from cvxpy.reductions.solvers.conic_solvers.clarabel_conif import dims_to_solver_cones
 
 from cvxcomp.errors import OptionError
-from cvxcomp.linalg.arrays import EPS, Array, Matrix, row_of_entries, scaled, stack
-from cvxcomp.linalg.hessian import Hessian
-from cvxcomp.subproblem.problem import Standard
+from cvxcomp.linalg.arrays import Array, all_finite
+from cvxcomp.subproblem.compiled import COMPILING, Compiled
+from cvxcomp.subproblem.formulation import Formulation, Numbers
+from cvxcomp.subproblem.problem import Scaled
 
-# CVXPY allocates a dense array of variables by parameters for a quadratic objective. Above this many
-# entries (160 MB), building the problem anew from constants is cheaper.
-PARAMETER_LIMIT = 2e7
-KEPT_PROBLEMS = 6
+KEPT_PROBLEMS = 6  # a run alternates among a few structures
 INACCURATE = 1e-6  # the error taken for an answer that the solver does not vouch for
 
 SETTINGS: dict[str, dict[str, Any]] = {
     cp.CLARABEL: {"tol_gap_abs": 1e-11, "tol_gap_rel": 1e-11, "tol_feas": 1e-11}
     | {"reduced_tol_gap_abs": 1e-8, "reduced_tol_gap_rel": 1e-8, "reduced_tol_feas": 1e-8},
     cp.OSQP: {"eps_abs": 1e-9, "eps_rel": 1e-9, "max_iter": 4000, "polishing": True, "eps_dual_inf": 1e-12},
-    cp.SCS: {"eps": 1e-9, "max_iters": 20_000},
+    cp.SCS: {"eps_abs": 1e-9, "eps_rel": 1e-9, "max_iters": 20_000},
 }
 # For a second attempt, from a cold start.
 CAREFUL_SETTINGS: dict[str, dict[str, Any]] = {
     cp.CLARABEL: {"max_iter": 400, "max_step_fraction": 0.9, "static_regularization_constant": 1e-7},
     cp.OSQP: {"eps_abs": 1e-7, "eps_rel": 1e-7, "max_iter": 40_000, "polishing": True, "eps_prim_inf": 1e-9},
-    cp.SCS: {"eps": 1e-6, "max_iters": 20_000},
+    cp.SCS: {"eps_abs": 1e-6, "eps_rel": 1e-6, "max_iters": 20_000},
 }
-
-COMPILING = threading.Lock()  # CVXPY's compiler keeps state in module variables
+CLARABEL_STATUS = {
+    "Solved": cp.OPTIMAL,
+    "AlmostSolved": cp.OPTIMAL_INACCURATE,
+    "MaxIterations": cp.USER_LIMIT,
+    "MaxTime": cp.USER_LIMIT,
+    "PrimalInfeasible": cp.INFEASIBLE,
+    "AlmostPrimalInfeasible": cp.INFEASIBLE,
+}
+OSQP_STATUS = {
+    "OSQP_SOLVED": cp.OPTIMAL,
+    "OSQP_SOLVED_INACCURATE": cp.OPTIMAL_INACCURATE,
+    "OSQP_MAX_ITER_REACHED": cp.USER_LIMIT,
+    "OSQP_TIME_LIMIT_REACHED": cp.USER_LIMIT,
+    "OSQP_PRIMAL_INFEASIBLE": cp.INFEASIBLE,
+    "OSQP_PRIMAL_INFEASIBLE_INACCURATE": cp.INFEASIBLE,
+}
 
 
 class EmptySubproblem(Exception):
     """The hard constraints, linearised, have no point in common."""
 
 
-class Formulation:
-    """One `cp.Problem`, for all subproblems that differ in their numbers alone."""
+class Answer(NamedTuple):
+    status: str
+    d: Array | None = None
+    y: Array | None = None
 
-    def __init__(self, problem: Standard, data: list[Matrix], parametric: bool) -> None:
-        self.parametric = parametric
-        self.parameters: list[Any] = []
-        c, J, F, damping, *coefficients = data
-        self.d, z = cp.Variable(J.shape[1], name="d"), cp.Variable(c.size, name="z")
-        self.link = self._leaf("c", c) + self._product("J", J) == z
-        cost = cp.sum_squares(self._product("sqrt(B)", F)) / 2 if F.shape[0] else 0.0
-        cost = cost + self._leaf("mu", damping, nonneg=True) @ cp.square(self.d) / 2 if damping.size else cost
-        constraints = [self.link]
-        leaves = (self._leaf("weight", values, nonneg=True) for values in coefficients)
-        for rows, part in problem.h:
-            term, needs = part.expression(z[rows], [next(leaves) for _ in part.coefficients()])
-            cost, constraints = cost + term, constraints + needs
-        self.problem = cp.Problem(cp.Minimize(cost), constraints)
-        self.compiled_for: str | None = None
 
-    def refill(self, data: list[Matrix]) -> None:
-        for parameter, values in zip(self.parameters, (v for v in data if v.size), strict=True):
-            parameter.save_value(values.data if sp.issparse(values) else values)
+class Backend:
+    """One formulation on one solver. `warm` says that the solver's last state may be reused."""
 
-    def _leaf(self, name: str, values: Array, **attributes: bool) -> Any:
-        if not self.parametric or not values.size:
-            return values
-        self.parameters.append(cp.Parameter(values.shape, name, **attributes))
-        self.parameters[-1].save_value(values)
-        return self.parameters[-1]
+    def __init__(self, formulation: Formulation, solver: str) -> None:
+        self.formulation, self.solver, self.warm = formulation, solver, False
 
-    def _product(self, name: str, matrix: Matrix) -> Any:
-        if not self.parametric or not sp.issparse(matrix) or not matrix.nnz:
-            return self._leaf(name, matrix) @ self.d
-        shape, entries = (matrix.shape[0], matrix.nnz), np.arange(matrix.nnz)
-        by_row = sp.csr_array((np.ones(matrix.nnz), (row_of_entries(matrix), entries)), shape)
-        return by_row @ cp.multiply(self._leaf(name, matrix.data), self.d[matrix.indices])
+    def solve(self, numbers: Numbers, settings: dict[str, Any]) -> Answer:
+        formulation, program = self.formulation, self.formulation.problem
+        formulation.refill(numbers)
+        with COMPILING:
+            data, chain, inverse = program.get_problem_data(self.solver, solver_opts={})
+        solution = chain.invert(chain.solve_via_data(program, data, self.warm, False, settings), inverse)
+        if solution.status not in cp.settings.SOLUTION_PRESENT:
+            return Answer(cp.INFEASIBLE if solution.status == cp.INFEASIBLE_INACCURATE else solution.status)
+        d, y = solution.primal_vars[formulation.d.id], solution.dual_vars[formulation.link.id]
+        return Answer(solution.status, np.ravel(d), np.ravel(y))
+
+
+class Clarabel(Backend):
+    def __init__(self, formulation: Formulation, solver: str) -> None:
+        super().__init__(formulation, solver)
+        self.compiled = Compiled(formulation, solver)
+
+    def solve(self, numbers: Numbers, settings: dict[str, Any]) -> Answer:
+        import clarabel
+
+        P, q, A, b, cones = self.compiled.refill(numbers)
+        chosen = clarabel.DefaultSettings()
+        for name, value in ({"verbose": False} | settings).items():
+            setattr(chosen, name, value)
+        # A new solver scales the new data, which `update` would not. It reads lists much faster than arrays.
+        data = _listed(P), q.tolist(), _listed(A), b.tolist()
+        solution = clarabel.DefaultSolver(*data, dims_to_solver_cones(cones), chosen).solve()
+        status = CLARABEL_STATUS.get(str(solution.status), cp.SOLVER_ERROR)
+        if status == cp.OPTIMAL_INACCURATE and chosen.reduced_tol_feas < INACCURATE:
+            status = cp.OPTIMAL
+        return Answer(status, np.array(solution.x[self.compiled.d]), np.array(solution.z[self.compiled.y]))
+
+
+def _listed(matrix: Any) -> Any:
+    arrays = {name: getattr(matrix, name).tolist() for name in ("data", "indices", "indptr")}
+    return SimpleNamespace(**arrays, shape=matrix.shape, nnz=matrix.nnz, has_canonical_format=True)
+
+
+class Osqp(Backend):
+    def __init__(self, formulation: Formulation, solver: str) -> None:
+        super().__init__(formulation, solver)
+        self.compiled = Compiled(formulation, solver)
+
+    def solve(self, numbers: Numbers, settings: dict[str, Any]) -> Answer:
+        import osqp
+
+        P, q, A, upper, cones = self.compiled.refill(numbers)
+        lower = np.where(np.arange(upper.size) < cones.zero, upper, -np.inf)
+        if self.warm:
+            self.workspace.update(q=q, l=lower, u=upper, Ax=A.data, **({"Px": P.data} if P.nnz else {}))
+        else:
+            self.workspace: Any = osqp.OSQP(algebra="builtin")
+            self.workspace.setup(P, q, A, lower, upper, **({"verbose": False} | settings))
+        solution = self.workspace.solve(raise_error=False)
+        status = OSQP_STATUS.get(osqp.SolverStatus(solution.info.status_val).name, cp.SOLVER_ERROR)
+        return Answer(status, solution.x[self.compiled.d].copy(), solution.y[self.compiled.y].copy())
 
 
 class Conic:
-    """Formulations by structure, kept from one solve of a model to the next."""
+    """Compiled problems by structure, kept from one solve of a model to the next."""
 
     def __init__(self) -> None:
-        self._kept: dict[Hashable, Formulation] = {}
-
-    def formulate(self, problem: Standard) -> Formulation:
-        F = problem.J[:0] if problem.source.B is None else _square_root(problem.B)
-        damping = problem.damping if problem.damping.any() else np.zeros(0)
-        data = [
-            problem.c,
-            problem.J,
-            F,
-            damping,
-            *(v for part in problem.h.parts for v in part.coefficients()),
-        ]
-        m, n = problem.J.shape
-        if float(n + 3 * m + F.shape[0]) * sum(values.size for values in data) > PARAMETER_LIMIT:
-            return Formulation(problem, data, parametric=False)
-        patterns = [(M.indptr.tobytes(), M.indices.tobytes()) if sp.issparse(M) else M.shape for M in (problem.J, F)]
-        key = *patterns, damping.size, *(part.signature for part in problem.h.parts)
-        if key in self._kept:
-            self._kept[key].refill(data)
-        else:
-            if len(self._kept) == KEPT_PROBLEMS:
-                del self._kept[next(iter(self._kept))]
-            self._kept[key] = Formulation(problem, data, parametric=True)
-        return self._kept[key]
+        self._kept: dict[Hashable, Backend] = {}
 
     def solve(
-        self, problem: Standard, solver: str, options: Mapping[str, Any], careful: bool
+        self, problem: Scaled, solver: str, options: Mapping[str, Any], careful: bool
     ) -> tuple[Array, Array, float] | None:
         """The step, the multipliers and their error, or None on failure."""
-        formulation = self.formulate(problem)
-        program, settings = formulation.problem, (CAREFUL_SETTINGS if careful else SETTINGS).get(solver, {})
-        with COMPILING:
-            data, chain, inverse = program.get_problem_data(solver, solver_opts={})
-        # A solver's workspace holds its settings and scaling, so a careful attempt starts without it.
-        warm = not careful and formulation.compiled_for == solver
-        formulation.compiled_for = None if careful else solver
+        numbers = Numbers(problem)
+        if not all(map(all_finite, numbers.arrays)):
+            return None
+        backend = self._backend(problem, numbers, solver)
+        backend.warm &= not careful  # a solver's state holds its settings and scaling
         try:
-            solution = chain.invert(chain.solve_via_data(program, data, warm, False, {**settings, **options}), inverse)
-        except cp.SolverError as error:
-            if options and isinstance(error.__context__, ValueError | TypeError):
+            status, d, y = backend.solve(
+                numbers, {**(CAREFUL_SETTINGS if careful else SETTINGS).get(solver, {}), **options}
+            )
+        except (cp.SolverError, TypeError, ValueError, AttributeError) as error:
+            if options and not (isinstance(error, cp.SolverError) and error.__context__ is None):
                 raise OptionError(f"{solver} rejects solver_opts: {error}") from None
-            return None
-        except (TypeError, ValueError) as error:
-            if not options or not all(
-                np.isfinite(v.data if sp.issparse(v) else v).all() for v in (problem.c, problem.J)
-            ):
-                return None
-            raise OptionError(f"{solver} rejects solver_opts: {error}") from None
-        if solution.status in (cp.INFEASIBLE, cp.INFEASIBLE_INACCURATE) and careful:
+            status, d, y = cp.SOLVER_ERROR, None, None
+        backend.warm = status == cp.OPTIMAL and not careful
+        if status == cp.INFEASIBLE and careful:
             raise EmptySubproblem
-        if solution.status not in cp.settings.SOLUTION_PRESENT:
+        if status not in cp.settings.SOLUTION_PRESENT or d is None or y is None:
             return None
-        d, y = (np.ravel(v) for v in (solution.primal_vars[formulation.d.id], solution.dual_vars[formulation.link.id]))
-        vouched = solution.status == cp.OPTIMAL or (
-            solver == cp.CLARABEL and not careful and solution.status != cp.USER_LIMIT
-        )
-        return (d, y, 0.0 if vouched else INACCURATE) if np.isfinite(d).all() and np.isfinite(y).all() else None
+        return (d, y, 0.0 if status == cp.OPTIMAL else INACCURATE) if all_finite(d) and all_finite(y) else None
 
     def forget_iterates(self) -> None:
         """Start the next solve cold, so that its result does not depend on earlier ones."""
-        for formulation in self._kept.values():
-            formulation.compiled_for = None
+        for backend in self._kept.values():
+            backend.warm = False
 
-
-def _square_root(B: Hessian) -> Matrix:
-    """F with F' F = B, for a positive semidefinite B. Its shape does not depend on B's rank."""
-    if not B.is_dense and (B.weights > 0).all():
-        n = B.matrix.shape[0]
-        shifted = sp.csc_matrix(B.matrix + (1e3 * EPS * max(B.norm(), EPS)) * sp.eye_array(n))
-        L, D, order = qdldl.Solver(shifted).factors()
-        rows, cols = np.append(L.tocoo().col, np.arange(n)), np.append(L.tocoo().row, np.arange(n))
-        entries = np.append(L.tocoo().data, np.ones(n)) * np.sqrt(np.maximum(D, 0.0))[rows]
-        F = sp.csr_array((entries, (rows, order[cols])), (n, n))
-        if not B.weights.size:
-            return F
-        if (D > 0).all():
-            return stack([F, scaled(B.rows, np.sqrt(B.weights), np.ones(n))])
-    values, Q = np.linalg.eigh(B.toarray())
-    return (Q * np.sqrt(np.maximum(values, 0.0))).T
+    def _backend(self, problem: Scaled, numbers: Numbers, solver: str) -> Backend:
+        key = solver, numbers.structure
+        if key in self._kept:
+            return self._kept[key]
+        kind, parametric = {cp.CLARABEL: Clarabel, cp.OSQP: Osqp}.get(solver, Backend), numbers.fit_parameters
+        backend = kind(Formulation(problem.h, numbers, parametric), solver)
+        if parametric:
+            if len(self._kept) == KEPT_PROBLEMS:
+                del self._kept[next(iter(self._kept))]
+            self._kept[key] = backend
+        return backend

@@ -21,7 +21,7 @@ from cvxcomp.linalg.kkt import Orderings, system
 from cvxcomp.outer.base import Outer
 from cvxcomp.outer.maximum import Maximum
 from cvxcomp.outer.piecewise import Piecewise
-from cvxcomp.subproblem.problem import Standard
+from cvxcomp.subproblem.problem import Scaled
 
 MAX_ITERATIONS = 80
 TO_BOUNDARY = 0.995
@@ -56,7 +56,7 @@ class Program:
 
 
 def interior_point(
-    problem: Standard, tolerance: float, loose: bool, orderings: Orderings
+    problem: Scaled, tolerance: float, loose: bool, orderings: Orderings
 ) -> tuple[Array, Array, float] | None:
     """The step, the multipliers and their error, or None on failure."""
     program, rows, y = _without_maxima(problem)
@@ -79,25 +79,25 @@ def interior_point(
     return d[: problem.J.shape[1]], y, error
 
 
-def _without_maxima(problem: Standard) -> tuple[Program, Array, Array]:
+def _without_maxima(problem: Scaled) -> tuple[Program, Array, Array]:
     """w max(z) is the least w t with z <= t. Also returns the rows that are kept, and the others' slopes."""
     m, n = problem.J.shape
-    lo, hi, q, level, prices = np.zeros(m), np.zeros(m), np.zeros(m), np.full(m, -1), NO_VALUES
+    lo, hi, q, level, weights = np.zeros(m), np.zeros(m), np.zeros(m), np.full(m, -1), NO_VALUES
     for rows, part in problem.h:
         if isinstance(part, Piecewise):
             lo[rows], hi[rows], q[rows] = part.lo, part.hi, part.q
         elif isinstance(part, Maximum):
             used = part.weight > 0
             hi[rows] = np.where(used, np.inf, 0.0).repeat(part.width)
-            level[rows] = np.where(used, prices.size + used.cumsum() - 1, -1).repeat(part.width)
-            prices = np.append(prices, part.weight[used])
-    binding = np.append(~problem.frame.model.objective, np.ones(m - problem.frame.model.m, bool))
+            level[rows] = np.where(used, weights.size + used.cumsum() - 1, -1).repeat(part.width)
+            weights = np.append(weights, part.weight[used])
+    binding = np.append(~problem.linearisation.model.objective, np.ones(m - problem.linearisation.model.m, bool))
     kept, slopes = np.flatnonzero(lo < hi), np.where(lo < hi, 0.0, lo)
     gradient, B, damping, J = problem.J.T @ slopes, problem.B, problem.damping, problem.J[kept]
-    if count := prices.size:
+    if count := weights.size:
         pieces = np.flatnonzero(level[kept] >= 0)
         levels = sp.csr_array((np.full(pieces.size, -1.0), (pieces, level[kept][pieces])), (kept.size, count))
-        gradient, damping = np.append(gradient, prices), np.append(damping, np.zeros(count))
+        gradient, damping = np.append(gradient, weights), np.append(damping, np.zeros(count))
         if B.is_dense:
             B, J = Hessian(np.pad(B.matrix, (0, count))), np.hstack([J, levels.toarray()])
         else:
@@ -129,8 +129,8 @@ def _mehrotra(
     kkt = system(p.B, p.J, orderings)
     best, waited, shift, last_gap = (d, y, np.inf), 0, 0.0, np.inf
     for _ in range(MAX_ITERATIONS):
-        force, z = kkt.Rt @ y, p.c + p.J @ d
-        dual = p.gradient + p.B @ d + p.damping * d + force
+        pulled, z = kkt.Rt @ y, p.c + p.J @ d
+        dual = p.gradient + p.B @ d + p.damping * d + pulled
         primal = z - p.q * y - accumulate(row, sign * excess, m)
         products = excess * room
         gap, size = float(products.sum()), max(1.0, largest(y))

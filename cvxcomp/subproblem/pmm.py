@@ -15,7 +15,7 @@ import numpy as np
 from cvxcomp.linalg.arrays import EPS, Array, largest
 from cvxcomp.linalg.hessian import Hessian
 from cvxcomp.linalg.kkt import Orderings, system
-from cvxcomp.subproblem.problem import Standard
+from cvxcomp.subproblem.problem import Scaled
 
 FIRST_GAMMA, LEAST_GAMMA = 0.3, 1e-7  # below the least, z / gamma rounds away the multipliers' digits
 NEWTON_STEPS, NEWTON_BUDGET = 150, 400  # for one iteration, and for one subproblem
@@ -38,7 +38,7 @@ class Smooth:
 class ProximalMultipliers:
     """The method's state. The problem supplies h, c, J and the damping, which counts as part of f."""
 
-    def __init__(self, problem: Standard, f: Smooth, y: Array, orderings: Orderings, gamma: float = FIRST_GAMMA):
+    def __init__(self, problem: Scaled, f: Smooth, y: Array, orderings: Orderings, gamma: float = FIRST_GAMMA):
         self.problem, self.f, self.orderings = problem, f, orderings
         self.d, self.y, self.gamma = np.zeros(problem.J.shape[1]), problem.h.admissible(y), gamma
         self.iterations = self.newton_steps = 0
@@ -95,7 +95,7 @@ class ProximalMultipliers:
 
 
 def proximal_multipliers(
-    problem: Standard, y: Array, tolerance: float, early: bool, orderings: Orderings
+    problem: Scaled, y: Array, tolerance: float, early: bool, orderings: Orderings
 ) -> tuple[Array, Array, float] | None:
     """The subproblem's step, multipliers and their error, or None if the method struggles.
 

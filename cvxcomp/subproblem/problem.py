@@ -2,27 +2,26 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from cvxcomp.lazy import cached_property
-from cvxcomp.linalg.arrays import Array, Matrix, identity_like, largest, row_maxima, scaled, stack
+from cvxcomp.linalg.arrays import SMALLEST_ROW, Array, Matrix, identity_like, largest, row_maxima, scaled, stack
 from cvxcomp.linalg.hessian import Hessian
-from cvxcomp.model.composite import Composite
 from cvxcomp.model.point import Point
 from cvxcomp.outer import piecewise
 from cvxcomp.outer.sum import Sum
 
-SMALLEST_ROW = 1e-100  # below this the square of a row's size would underflow
 ZOOM_BELOW = 1e-2  # of a unit: a step that must be this short is solved for in units of its own
 
 
-class Frame:
-    """A point's linearisation, with each variable in its unit and each row of c at most of size one."""
+class Linearisation:
+    """c + J d at a point, with each variable in its unit and each row of c at most of size one."""
 
-    def __init__(self, model: Composite, point: Point, unit: Array, rows: Array | None = None) -> None:
-        self.model, self.point, self.unit, self._rows = model, point, unit, rows
+    def __init__(self, point: Point, unit: Array, rows: Array | None = None) -> None:
+        self.model, self.point, self.unit, self._rows = point.model, point, unit, rows
 
     @cached_property
     def slopes(self) -> Array:
@@ -32,8 +31,8 @@ class Frame:
     def shift(self) -> tuple[Array, Array]:
         """What can be taken from c at the cost of a constant, and the rows whose value thus has no size."""
         c = self.point.c
-        shift, moved = np.zeros(c.size), np.arange(c.size) == 0
-        shift[0] = c[0]  # the smooth summand
+        shift, moved = np.zeros(c.size), np.zeros(c.size, bool)
+        shift[0], moved[0] = c[0], True  # the smooth summand
         for rows, part in self.model.h:
             if (offset := part.shift(c[rows])) is not None:
                 shift[rows], moved[rows] = offset, True
@@ -41,103 +40,99 @@ class Frame:
 
     def scaled(self, z: Array) -> Array:
         """A value of c in these units."""
-        return np.asarray((z - self.shift[0]) / self.rows)
+        value: Array = (z - self.shift[0]) / self.rows
+        return value
 
     @cached_property
     def rows(self) -> Array:
         if self._rows is not None:
             return self._rows
-        moved = self.shift[1]
-        sizes = self.model.h.uniform(np.where(moved, self.slopes, np.maximum(self.slopes, np.abs(self.point.c))))
+        sizes = self.model.h.uniform(np.maximum(self.slopes, np.abs(self.point.c) * ~self.shift[1]))
         return np.where(sizes > SMALLEST_ROW, sizes, 1.0)
 
     @cached_property
     def J(self) -> Matrix:
         return scaled(self.point.J, 1 / self.rows, self.unit)
 
-    @cached_property
-    def forces(self) -> Array:
-        """For each row, about how much its part of h changes when a variable moves by its unit."""
-        h, c = self.model.h, self.point.c
-        return np.asarray((h.steepness(c) + h.stiffness(c) * self.slopes) * self.slopes)
+    def objective_change(self, weights: Array) -> float:
+        """About how much the objective changes when a variable moves by its unit; without one, the penalty."""
+        point, slopes = self.point, self.slopes
+        if weights[0]:
+            return largest((point.steepness + point.stiffness * slopes) * slopes)
+        counted = ~self.model.objective & np.isfinite(weights)
+        return largest((self.model.h.steepness(point.c) * slopes)[counted] * weights[counted])
 
 
-@dataclass(frozen=True, eq=False)
-class Step:
-    """A solution d, with the multipliers y, a subgradient of h at z = c + J d."""
+class Step(NamedTuple):
+    """A solution d of `problem`, with the multipliers y, a subgradient of h at z = c + J d."""
 
+    problem: Subproblem
     d: Array
     y: Array
     z: Array
     error: float = 0.0  # how far off y may be, relatively, where nothing but the solver vouches for it
-    predicted: float | None = None  # the decrease, from a back end that has a model of its own
+    predicted: float | None = None  # the decrease, from a back end that linearises every smooth term
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(eq=False)
 class Subproblem:
-    """Minimise weights . h(c + J d) + d' B d / 2 + damping . d^2 / 2 subject to |d| <= box.
+    """Minimise weights . h(c + J d) + d' B d / 2 + mu metric . d^2 / 2 subject to |d| <= box.
 
-    An infinite weight makes a constraint hard. `prices` are the weights with those made finite.
+    An infinite weight makes a constraint hard. `finite_weights` replace those where a value is needed.
     """
 
-    frame: Frame
+    linearisation: Linearisation
     c: Array
     weights: Array
-    prices: Array
-    damping: Array
+    finite_weights: Array
+    mu: float
+    metric: Array
     B: Hessian | None = None
     box: Array | None = None
     indefinite: bool = False  # whether B may be; then a local solution is wanted
-    leans: bool = False  # whether B is convex only together with the squares in h
+    needs_squares: bool = False  # whether B is convex only together with the squares in h
 
-    def corrected(self, d: Array, trial: Point) -> Subproblem:
-        """The subproblem of a second-order correction: its linearisation is exact at the trial point."""
-        return replace(self, c=trial.c - self.frame.point.push(d))
+    @property
+    def damping(self) -> Array:
+        return self.mu * self.metric
+
+    def but(self, **changes: Any) -> Subproblem:
+        """A copy with some fields changed."""
+        twin = object.__new__(Subproblem)
+        twin.__dict__ = self.__dict__ | changes
+        twin.__dict__.pop("scaled", None)
+        return twin
 
     @cached_property
-    def standard(self) -> Standard:
-        frame, force = self.frame, self._force(self.frame)
-        stiffest = max(largest(self.damping * frame.unit**2), self._curvature)
-        zoom = force / stiffest if stiffest > force > 0 else 1.0
+    def scaled(self) -> Scaled:
+        linear = self.linearisation
+        B = Hessian.zero(linear.point.J) if self.B is None else self.B.scaled(linear.unit)
+        change = linear.objective_change(self.weights)
+        # The median curvature, as the largest would let a few stiff directions set the scale.
+        curvature = 0.0 if self.B is None else float(np.sort(np.abs(B.matrix.diagonal()))[linear.unit.size // 2])
+        stiffest = max(largest(self.damping * linear.unit**2), curvature)
+        zoom = change / stiffest if stiffest > change > 0 else 1.0
         if zoom < ZOOM_BELOW:  # unless the constraints ask for more
-            zoom = max(zoom, largest(frame.point.violations / frame.rows))
-        zoom = zoom if self.box is None else min(zoom, largest(self.box / frame.unit))
-        if zoom < ZOOM_BELOW and frame.model.h.catalogued:
-            frame = Frame(frame.model, frame.point, zoom * frame.unit)
-            force = self._force(frame)
-        return self.in_frame(frame, force)
+            zoom = max(zoom, largest(linear.point.violations / linear.rows))
+        zoom = zoom if self.box is None else min(zoom, largest(self.box / linear.unit))
+        if zoom < ZOOM_BELOW and linear.model.h.catalogued:
+            linear = Linearisation(linear.point, zoom * linear.unit)
+            change, stiffest = linear.objective_change(self.weights), zoom**2 * stiffest
+        return self.in_units(linear, max(change, stiffest) or 1.0)
 
-    @cached_property
-    def _scaled_B(self) -> Hessian:
-        return Hessian.zero(self.frame.point.J) if self.B is None else self.B.scaled(self.frame.unit)
-
-    @cached_property
-    def _curvature(self) -> float:
-        """The typical curvature. The largest would let a few stiff directions set the scale."""
-        diagonal = np.abs(self._scaled_B.matrix.diagonal())
-        return float(np.sort(diagonal)[diagonal.size // 2])
-
-    def in_frame(self, frame: Frame, force: float, fixed: bool = False) -> Standard:
-        """The standard form with the objective divided by `force`, or unless `fixed`, by a larger curvature."""
-        damping = self.damping * frame.unit**2
-        relative = frame.unit / self.frame.unit
-        factor = force if fixed else max(force, largest(damping), relative[0] ** 2 * self._curvature) or 1.0
-        h, c, J = frame.point.h.rescaled(self.weights / factor, frame.rows), frame.scaled(self.c), frame.J
+    def in_units(self, linear: Linearisation, factor: float) -> Scaled:
+        """The problem in the units of a linearisation, with its objective divided by `factor`."""
+        h, c, J = linear.point.h.rescaled(self.weights / factor, linear.rows), linear.scaled(self.c), linear.J
         if self.box is not None:
-            identity, box = identity_like(J), self.box / frame.unit
+            identity, box = identity_like(J), self.box / linear.unit
             walls = piecewise.hinge(2 * box.size).rescaled(np.full(2 * box.size, np.inf), np.ones(2 * box.size))
             h, c, J = Sum([*h.parts, walls]), np.concatenate([c, -box, -box]), stack([J, identity, -identity])
-        source = replace(self)  # without the cached copy, so that no cycle keeps large matrices alive
-        return Standard(h, c, J, self._scaled_B.scaled(relative, 1 / factor), damping / factor, source, frame, factor)
-
-    def _force(self, frame: Frame) -> float:
-        objective = frame.model.objective
-        counted = objective if self.weights[0] else ~objective & np.isfinite(self.weights)
-        return largest(frame.forces[counted] * self.weights[counted])
+        B = Hessian.zero(J) if self.B is None else self.B.scaled(linear.unit, 1 / factor)
+        source = self.but()  # without the cached copy, so that no cycle keeps large matrices alive
+        return Scaled(h, c, J, B, self.damping * linear.unit**2 / factor, source, linear, factor)
 
 
-@dataclass(frozen=True, eq=False)
-class Standard:
+class Scaled(NamedTuple):
     """Minimise h(c + J d) + d' B d / 2 + damping . d^2 / 2, with all data of size about one."""
 
     h: Sum
@@ -146,35 +141,31 @@ class Standard:
     B: Hessian
     damping: Array
     source: Subproblem
-    frame: Frame
+    linearisation: Linearisation
     factor: float
 
     def multipliers(self, y: Array) -> Array:
         """The model's multipliers in these units."""
-        y = y * self.frame.rows / self.factor
+        y = y * self.linearisation.rows / self.factor
         return y if y.size == self.c.size else np.append(y, np.zeros(self.c.size - y.size))
 
-    def absorbed(self) -> tuple[Standard, Array]:
-        """The same problem with h's squares moved into B, and the curvature of each row that was moved."""
-        scalar, c = self.h.scalar, self.c[: self.h.scalar.size]
-        stiffness = np.where(scalar.quadratic, 1 / scalar.q, 0.0)
-        tangent = np.array([c / scalar.shape[2], c / scalar.shape[2], 0 * c])
-        h = Sum(
-            [
-                piecewise.Piecewise(np.where(scalar.quadratic, tangent, scalar.shape), scalar.weight),
-                *self.h.parts[1:],
-            ]
-        )
-        rows = np.flatnonzero(stiffness)
-        return replace(self, h=h, B=self.B.plus(self.J[rows], stiffness[rows])), self.h.padded(stiffness)
-
     def cost(self, z: Array) -> float:
-        """h(z), with hard constraints at their finite prices."""
-        rows = self.frame.rows
-        return float(self.source.prices @ self.frame.point.h.values(z[: rows.size] * rows)) / self.factor
+        """h(z), with finite weights on the hard constraints."""
+        rows, h = self.linearisation.rows, self.linearisation.point.h
+        return float(self.source.finite_weights @ h.values(z[: rows.size] * rows)) / self.factor
 
     def step(self, d: Array, y: Array, error: float = 0.0) -> Step:
         """A solution in the model's units. The multipliers of the box are dropped."""
-        frame, m = self.frame, self.frame.rows.size
-        z = self.source.c + (frame.J @ d) * frame.rows
-        return Step(d * frame.unit, y[:m] * self.factor / frame.rows, z, error)
+        linear, m = self.linearisation, self.linearisation.rows.size
+        z = self.source.c + (linear.J @ d) * linear.rows
+        return Step(self.source, d * linear.unit, y[:m] * self.factor / linear.rows, z, error)
+
+
+def absorb_squares(h: Sum, c: Array, J: Matrix, B: Hessian) -> tuple[Sum, Hessian, Array]:
+    """h with its squares replaced by their tangents at c, B with their curvature, and that curvature by row."""
+    scalar, c = h.scalar, c[: h.scalar.size]
+    stiffness = np.where(scalar.quadratic, 1 / scalar.q, 0.0)
+    tangent = np.array([c / scalar.shape[2], c / scalar.shape[2], 0 * c])
+    first = piecewise.Piecewise(np.where(scalar.quadratic, tangent, scalar.shape), scalar.weight)
+    rows = np.flatnonzero(stiffness)
+    return Sum([first, *h.parts[1:]]), B.plus(J[rows], stiffness[rows]), h.padded(stiffness)

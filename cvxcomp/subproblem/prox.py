@@ -133,23 +133,23 @@ def regulariser(model: Composite, c: Array, metric: Array) -> Regulariser:
     return Regulariser(pieces, model.bounds.lower, model.bounds.upper, metric)
 
 
-def multipliers(model: Composite, r: Regulariser, x: Array, slopes: Array, force: Array) -> Array:
-    """y at x: `slopes` on the smooth rows, and on the others as much of J' y = force as they can bear."""
-    y, force = slopes.copy(), force.copy()
+def multipliers(model: Composite, r: Regulariser, x: Array, slopes: Array, target: Array) -> Array:
+    """y at x: `slopes` on the smooth rows, and on the others as much of J' y = target as their subgradients allow."""
+    y, target = slopes.copy(), target.copy()
     for piece in r.pieces:
         z, copies = piece.argument(x), np.bincount(piece.entries)[piece.entries]
-        share = force[piece.entries] / piece.multiples / copies
+        share = target[piece.entries] / piece.multiples / copies
         if piece.separable:
             outer: Outer = piece.outer.convexified(z)
             assert isinstance(outer, Piecewise)
             share = np.where(z == 0, outer.admissible(share), outer.slope(z))
-            force[piece.entries] -= share * piece.multiples
+            target[piece.entries] -= share * piece.multiples
         y[piece.rows] = share
         if isinstance(piece.outer, Ball):
             y[piece.rows[:: piece.outer.width] - 1] = -np.linalg.norm(share.reshape(-1, piece.outer.width), axis=1)
     if r.bounded:
         rows, entries, multiples = model.plain
-        share, scalar = force[entries] / multiples, model.h.scalar
+        share, scalar = target[entries] / multiples, model.h.scalar
         able = (rows < scalar.size) & model.exact[rows] & (model.roots == x[entries])
         able[able] &= (share[able] > 0) | (scalar.shape[0][rows[able]] < 0)
         _, first = np.unique(entries[able], return_index=True)
@@ -159,10 +159,10 @@ def multipliers(model: Composite, r: Regulariser, x: Array, slopes: Array, force
 
 def prox_step(problem: Subproblem) -> Step:
     """One prox-gradient step. Every smooth term is linearised, least squares too."""
-    model, point = problem.frame.model, problem.frame.point
-    slopes = model.h.smooth_slope(point.c) * problem.weights[0]
+    model, point = problem.linearisation.model, problem.linearisation.point
+    slopes = point.slopes
     gradient, r = point.pull(slopes), regulariser(model, point.c, problem.damping)
     x = r.prox(point.x - gradient / problem.damping, 1.0)
     d = x - point.x
     y = multipliers(model, r, x, slopes, -gradient - problem.damping * d)
-    return Step(d, y, point.c + point.push(d), predicted=r.value(point.x) - r.value(x) - float(gradient @ d))
+    return Step(problem, d, y, point.c + point.push(d), predicted=r.value(point.x) - r.value(x) - float(gradient @ d))

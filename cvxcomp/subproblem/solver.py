@@ -1,14 +1,15 @@
-"""Solving a subproblem: warm start, back ends in turn, and polish."""
+"""Solving a subproblem: the back ends in turn, then Newton's method on the manifold that they find."""
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
-from dataclasses import dataclass, field, replace
+from collections.abc import Mapping
+from copy import copy
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
+from cvxcomp.errors import Stalled
 from cvxcomp.linalg.arrays import Array, largest
 from cvxcomp.linalg.kkt import Orderings
 from cvxcomp.model.composite import Composite
@@ -17,15 +18,18 @@ from cvxcomp.subproblem.choice import INTERIOR, OWN, PMM, PROX, Choice, general_
 from cvxcomp.subproblem.conic import Conic
 from cvxcomp.subproblem.interior import interior_point
 from cvxcomp.subproblem.pmm import proximal_multipliers
-from cvxcomp.subproblem.problem import Standard, Step, Subproblem
+from cvxcomp.subproblem.problem import Scaled, Step, Subproblem, absorb_squares
 from cvxcomp.subproblem.prox import prox_step
 
 TOLERANCE = 1e-10  # for data of size one; the polish supplies the last digits
-WARM_ROUNDS, POLISH_ROUNDS = 6, 5
+ROUNDS, POLISH_ROUNDS = 6, 5  # corrections of a guessed manifold, and of one that a solver has found
 POLISH_GAMMAS = (1.0, 1e-3)  # the second trusts z over y, for rows that are all nearly active
 SECOND_POLISH_UP_TO = 1000  # rows
-LONG_STEP = 1e-3  # of a unit; the error of our own solvers is nothing beside it, so it needs no polish
+LONG_STEP = 1e-3  # of a unit
 HARD_SLACK = 1e-6  # the most by which an unpolished answer may break a hard constraint
+INACCURATE_ANSWERS = 4  # in a row, from a named solver that has used up its iterations on each
+
+Answer = tuple[Array, Array, float]  # d, y and their error
 
 
 @dataclass
@@ -36,84 +40,114 @@ class Workspace:
     orderings: Orderings = field(default_factory=Orderings)
 
 
-class Solver:
-    """Answers subproblems, and counts them."""
+@dataclass
+class Tally:
+    """The subproblems solved so far, and how many of the latest were left inaccurate."""
 
-    def __init__(self, choice: Choice, options: Mapping[str, Any], workspace: Workspace) -> None:
-        self.choice, self.options, self.workspace = choice, options, workspace
-        self.count = 0
-        self.backend = choice.backends[0]  # the one that answered last
+    solved: int = 0
+    inaccurate: int = 0
+
+
+class Solver:
+    """Answers subproblems. `backend` is the one that answered last."""
+
+    def __init__(self, choice: Choice, options: Mapping[str, Any], workspace: Workspace, tally: Tally) -> None:
+        self.options, self.tally = options, tally
+        self.workspace, self.orderings = workspace, workspace.orderings
+        self.adopt(choice)
         workspace.conic.forget_iterates()
 
     def adopt(self, choice: Choice) -> None:
         self.choice, self.backend = choice, choice.backends[0]
 
-    @contextmanager
-    def general(self, model: Composite) -> Iterator[None]:
-        """Within this, any subproblem can be solved, also one that the closed form cannot take."""
-        choice = self.choice
-        self.adopt(general_choice(model) if self.backend == PROX else choice)
-        try:
-            yield
-        finally:
-            self.adopt(choice)
+    def general(self, model: Composite) -> Solver:
+        """A solver for the problems beside the method's own, such as projections."""
+        twin = copy(self)
+        if self.choice.automatic or self.backend == PROX:
+            twin.adopt(general_choice(model))
+        return twin
 
-    def solve(
-        self, problem: Subproblem, y: Array, warm: bool = True, exact: bool = False, once: bool = False
-    ) -> Step | None:
-        """The step for a convex B, or None on failure. `exact` forbids stopping early, `once` a second back end."""
-        self.count += 1
-        if self.choice.backends[0] == PROX:
+    def solve(self, problem: Subproblem, y: Array, guess: bool = True, exact: bool = False) -> Step | None:
+        """The step for a convex B, or None on failure.
+
+        With `guess`, an accelerated solver tries the manifold of y first. `exact` forbids stopping early.
+        """
+        self.tally.solved += 1
+        if self.backend == PROX:
             return prox_step(problem)
-        if warm and self.choice.automatic and (step := self.newton(problem, y)):
+        if guess and self.choice.guesses and (step := self.newton(problem, y)):
             return step
-        standard = problem.standard
-        if not np.isfinite(standard.B.norm()):
+        scaled = problem.scaled
+        if not np.isfinite(scaled.B.norm()):
             return None
-        for backend in self.choice.backends[: 1 if once or problem.indefinite else None]:
+        for backend in self.choice.backends[: 1 if problem.indefinite else None]:
             for careful in (False,) if backend in OWN else (False, True):
-                answer = self._call(backend, standard, standard.multipliers(y), careful, exact)
-                step = self._finish(standard, *answer, backend in OWN and not exact) if answer else None
-                if step:
+                answer = self._call(backend, scaled, scaled.multipliers(y), careful, exact)
+                if step := answer and self._polished(scaled, answer, backend, exact):
                     if self.choice.backends[0] == PMM and backend != PMM:  # a struggle is slow, and likely to recur
-                        self.choice = replace(self.choice, backends=self.choice.backends[1:])
+                        self.choice = self.choice._replace(backends=self.choice.backends[1:])
                     self.backend = backend
+                    self._count_inaccurate(step.error > 0)
                     return step
+                self._count_inaccurate(answer is not None)
         return None
 
-    def newton(self, problem: Subproblem, y: Array, z: Array | None = None, rounds: int = WARM_ROUNDS) -> Step | None:
+    def newton(self, problem: Subproblem, y: Array, z: Array | None = None, rounds: int = ROUNDS) -> Step | None:
         """A local solution for any B, from the manifold of (z, y) and without a back end. It may not be found."""
-        standard = problem.standard
-        if not affordable(standard):
+        scaled = problem.scaled
+        if not affordable(scaled):
             return None
-        at = standard.c.copy()
+        at = scaled.c.copy()
         if z is not None:
-            at[: z.size] = standard.frame.scaled(z)
-        solution = active_set(standard, standard.multipliers(y), at, rounds, self.workspace.orderings)
-        return standard.step(*solution) if solution else None
+            at[: z.size] = scaled.linearisation.scaled(z)
+        solution = active_set(scaled, scaled.multipliers(y), at, rounds, self.orderings)
+        return scaled.step(*solution) if solution else None
 
-    def _call(
-        self, backend: str, problem: Standard, y: Array, careful: bool, exact: bool
-    ) -> tuple[Array, Array, float] | None:
-        orderings, named = self.workspace.orderings, not self.choice.automatic
-        tolerance = self.options.get("tol", TOLERANCE) if named else TOLERANCE
-        early = not (exact or "tol" in self.options)
+    def _call(self, backend: str, problem: Scaled, y: Array, careful: bool, exact: bool) -> Answer | None:
+        options = {} if self.choice.automatic else self.options
+        tolerance, early = options.get("tol", TOLERANCE), not (exact or "tol" in options)
         if backend == INTERIOR:
-            return interior_point(problem, tolerance, early, orderings)
-        convex, moved = problem.absorbed() if problem.source.leans else (problem, np.zeros(y.size))
+            return interior_point(problem, tolerance, early, self.orderings)
+        convex, moved = problem, None
+        if problem.source.needs_squares:
+            h, B, moved = absorb_squares(problem.h, problem.c, problem.J, problem.B)
+            convex = problem._replace(h=h, B=B)
         if backend == PMM:
-            answer = proximal_multipliers(convex, y, tolerance, early and not problem.source.leans, orderings)
+            answer = proximal_multipliers(convex, y, tolerance, early and moved is None, self.orderings)
         else:
-            answer = self.workspace.conic.solve(convex, backend, self.options if named else {}, careful)
-        return answer and (answer[0], answer[1] + moved * (problem.J @ answer[0]), answer[2])
+            answer = self.workspace.conic.solve(convex, backend, options, careful)
+        if answer is None or moved is None:
+            return answer
+        return answer[0], answer[1] + moved * (problem.J @ answer[0]), answer[2]
 
-    def _finish(self, problem: Standard, d: Array, y: Array, error: float, trusted: bool) -> Step | None:
-        z = problem.c + problem.J @ d
-        if affordable(problem) and not (trusted and largest(d) > LONG_STEP):
+    def _polished(self, problem: Scaled, answer: Answer, backend: str, exact: bool) -> Step | None:
+        d, y, error = answer
+        if affordable(problem) and (exact or not _accurate(problem, d, error, backend)):
+            z = problem.c + problem.J @ d
             for gamma in POLISH_GAMMAS[: 1 if problem.c.size > SECOND_POLISH_UP_TO else None]:
-                if polished := active_set(problem, y, z, POLISH_ROUNDS, self.workspace.orderings, gamma):
+                if polished := active_set(problem, y, z, POLISH_ROUNDS, self.orderings, gamma):
                     return problem.step(*polished)
-        step, frame = problem.step(d, y, error), problem.frame
+        step, linear = problem.step(d, y, error), problem.linearisation
         hard = np.isinf(problem.source.weights)
-        broken = frame.point.h.values(step.z)[hard] / frame.rows[hard]
+        broken = linear.point.h.values(step.z)[hard] / linear.rows[hard]
         return step if largest(broken) <= HARD_SLACK * max(1.0, largest(d)) else None
+
+    def _count_inaccurate(self, inaccurate: bool) -> None:
+        if self.choice.automatic or self.backend != "OSQP":
+            return
+        self.tally.inaccurate = self.tally.inaccurate + 1 if inaccurate else 0
+        if self.tally.inaccurate >= INACCURATE_ANSWERS:
+            raise Stalled(
+                "OSQP cannot solve this model's subproblems accurately enough; choose solver=cp.CLARABEL, or leave "
+                "solver out.",
+                final=True,
+            )
+
+
+def _accurate(problem: Scaled, d: Array, error: float, backend: str) -> bool:
+    """Whether a step is so long that the error of an interior-point method is nothing beside it."""
+    if backend in OWN:
+        return largest(d) > LONG_STEP
+    roots = problem.linearisation.model.tape.has_steep_edge  # a root magnifies what is left of a zero
+    plain = backend == "CLARABEL" and not (error or problem.h.curved or problem.source.needs_squares or roots)
+    return plain and largest(d * problem.linearisation.unit / problem.source.linearisation.unit) > LONG_STEP

@@ -1,0 +1,76 @@
+"""The one convex solve for a model that is convex as written but not affine inside h."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from cvxcomp.driver.cache import Splits
+from cvxcomp.ingredients.iterate import Trial
+from cvxcomp.ingredients.multipliers import least_squares_multipliers
+from cvxcomp.ingredients.run import Run
+from cvxcomp.linalg.arrays import Array
+from cvxcomp.linalg.kkt import Orderings
+from cvxcomp.model.point import Point
+from cvxcomp.model.scaling import Scale
+from cvxcomp.model.split import Choices
+from cvxcomp.optimality.degenerate import usable
+from cvxcomp.subproblem.active_set import affordable
+from cvxcomp.subproblem.choice import general_choice, takes_all_cones
+from cvxcomp.subproblem.conic import EmptySubproblem
+from cvxcomp.subproblem.problem import Linearisation, Subproblem
+from cvxcomp.subproblem.solver import Solver
+
+RETREATS = (0.0, 1e-12, 1e-9, 1e-6)  # towards the start, as a solver may end just outside a domain
+NEAR = 1e-5  # how close to a kink the solver's answer must be for the kink to count, for data of size one
+VANISHED = 1e-8  # of the objective's scale: slopes this small, as at a smooth minimum, are no unit
+MU = 1e-12  # only makes the solution unique
+
+
+def convex_solve(splits: Splits, run: Run) -> Trial | None:
+    """Solve the split that keeps everything exact, and find multipliers for the usual one. None if that fails."""
+    if not takes_all_cones(run.solver.choice):
+        return None
+    prepared, origin = splits.get(Choices(keep_convex=True)), run.iterate.point
+    model, size = prepared.model, run.model.layout.size
+    start = model.at(model.padded(origin.x))
+    if not model.affine or not start.finite:
+        return None
+    choice = general_choice(model) if run.solver.choice.automatic else run.solver.choice
+    solver = Solver(
+        choice._replace(backends=choice.backends[:1]), run.solver.options, prepared.workspace, run.solver.tally
+    )
+    try:
+        step = solver.solve(_whole(start, Scale(model, start, True), MU), np.zeros(model.m), guess=False, exact=True)
+    except EmptySubproblem:
+        return None
+    if step is None:
+        return None
+    points = (run.model.at(run.model.padded(start.x[:size] + (1 - share) * step.d[:size])) for share in RETREATS)
+    point = next((point for point in points if point.finite and usable(point, point.slopes, origin)), None)
+    if point is None:
+        return None
+    y = _multipliers(point, run.scale, run.solver.orderings)
+    if run.merit.steered:
+        run.merit.set_penalty(max(run.merit.penalty, 3 * run.merit.least_penalty(y)))
+    value = float(start.h.values(step.z)[model.objective].sum() + step.problem.damping @ step.d**2 / 2)
+    return Trial(point, y, kind="convex", value_function=value, solved=step)
+
+
+def _whole(point: Point, scale: Scale, mu: float) -> Subproblem:
+    """The subproblem with every constraint hard."""
+    objective = point.model.objective
+    weights = np.where(objective, 1.0, np.inf)
+    return Subproblem(Linearisation(point, scale.unit), point.c, weights, 1.0 * objective, mu, scale.metric)
+
+
+def _multipliers(point: Point, scale: Scale, orderings: Orderings) -> Array:
+    whole = _whole(point, scale, 0.0)
+    problem = whole.in_units(whole.linearisation, whole.linearisation.objective_change(whole.weights) or 1.0)
+    if problem.factor < VANISHED * scale.objective:
+        problem = whole.in_units(whole.linearisation, scale.objective)
+    if not affordable(problem):
+        return point.slopes
+    constraints = ~point.model.objective
+    face = problem.h.identify(problem.c, problem.h.admissible(1.0 * constraints) * constraints, NEAR)
+    y = problem.step(0 * point.x, least_squares_multipliers(problem, face, face.gradient, orderings)).y
+    return point.h.rescaled(whole.weights, np.ones(y.size)).admissible(y)

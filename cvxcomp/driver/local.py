@@ -1,0 +1,74 @@
+"""One local solve from one start."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from cvxcomp.driver.cache import Memory, Prepared, Splits
+from cvxcomp.driver.history import History, LimitReached, Rows
+from cvxcomp.driver.loop import Driver
+from cvxcomp.driver.remedies import remedies
+from cvxcomp.driver.setup import Setup
+from cvxcomp.errors import SolverError, Stalled, SubproblemFailure
+from cvxcomp.linalg.arrays import Array, largest
+from cvxcomp.optimality.status import Verdict
+from cvxcomp.options import Options
+from cvxcomp.report.log import Log
+from cvxcomp.result import Outcome, Result
+
+INTERRUPTED = "The run was interrupted; solve again to continue."
+
+
+def solve_from(splits: Splits, prepared: Prepared, given: Array, options: Options, history: History) -> Rows[Outcome]:
+    """Solve from an x that has NaN where the user gave no start."""
+    setup = Setup(splits, prepared, given, options)
+    driver = Driver(*setup.start(given), history, remedies(setup))
+    history.describe(driver.run.model)
+    log = history.show = Log(driver.run.model, options.algorithm, driver.run.solver.choice) if options.verbose else None
+    try:
+        setup.enter(driver)
+        yield driver.record_start()
+        verdict = yield from driver.solve()
+    except Stalled as cause:  # a solver that gives up outside the method's own steps
+        verdict = driver.verdict_on(cause)
+    except (LimitReached, KeyboardInterrupt) as limit:
+        if driver.best is not driver.run.iterate.point:
+            driver.move_to(driver.best, driver.run.iterate.y)
+        verdict = Verdict("user_limit", str(limit) if isinstance(limit, LimitReached) else INTERRUPTED)
+    run = driver.run
+    if isinstance(driver.cause, SubproblemFailure) and verdict.status == "user_limit" and not history.iterations:
+        raise SolverError(
+            f"{' and '.join(run.solver.choice.backends)} could not solve the subproblem, even with a "
+            "larger mu and more careful settings. Try another solver, or leave solver out."
+        )
+    outcome = _outcome(driver, verdict)
+    if verdict.status == "optimal":
+        setup.prepared.memory = Memory(outcome.x, run.iterate.residuals.y, run.merit.penalty, run.scale)
+    if log:
+        log.end(outcome.result)
+    return outcome
+
+
+def _outcome(driver: Driver, verdict: Verdict) -> Outcome:
+    run, history = driver.run, driver.history
+    model, (point, _, residuals, *_), size = run.model, run.iterate, run.model.layout.size
+    value = {"infeasible": np.inf, "unbounded": -np.inf}.get(verdict.status, point.objective)
+    result = Result(
+        status=verdict.status,
+        reason=verdict.reason,
+        value=model.sign * value + 0.0,
+        point={placement.variable: placement.read(point.x) for placement in model.layout},
+        iterations=history.iterations,
+        subproblems=run.solver.tally.solved,
+        stationarity=residuals.stationarity,
+        violation=largest(point.violations),
+        penalty=run.merit.largest_weight if run.merit.constrained else None,
+        manifold=history.manifold(residuals.pattern),
+        history=history.rows,
+        algorithm=history.settings.algorithm,
+        solver=run.solver.backend,
+        time=history.elapsed,
+    )
+    result._subproblems = history.subproblems
+    duals = [(term.source, term.dual(residuals.y[term.rows])) for term in model.terms if term.dual]
+    return Outcome(result, point.x[:size], run.scale.unit[:size], duals, residuals.feasible)

@@ -1,0 +1,220 @@
+"""The one driver. It draws trials from a method, moves the iterate, tests it, and writes the history."""
+
+from __future__ import annotations
+
+from collections import Counter
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from cvxcomp.driver import escape
+from cvxcomp.driver.history import History, Rows
+from cvxcomp.driver.progress import Progress
+from cvxcomp.errors import Stalled
+from cvxcomp.ingredients.iterate import Iterate, Trial
+from cvxcomp.ingredients.projection import project_repeatedly
+from cvxcomp.ingredients.run import Run, first_multipliers
+from cvxcomp.linalg.arrays import Array, largest
+from cvxcomp.methods.presets import Method
+from cvxcomp.model.point import Point
+from cvxcomp.model.scaling import Scale
+from cvxcomp.optimality import degenerate, status
+from cvxcomp.optimality.status import Verdict
+from cvxcomp.result import Row
+from cvxcomp.subproblem.choice import PROX
+from cvxcomp.subproblem.problem import Step
+
+MACHINE_PRECISION = 1e-14  # of the residuals: polishing beyond it only stirs rounding errors
+POLISH_STEPS = 4  # Newton's, which double the digits each time
+SETTLED = 1e-9  # of the objective: the last change in a run that has converged
+EQUILIBRATE_AT = (50, 100, 200, 400, 800)  # iterations: a first-order run this long is badly conditioned
+
+
+class Diverged(Stalled):
+    """The iterates diverge outside the constraints."""
+
+
+class Stall(NamedTuple):
+    """Why the method has stopped, and the verdict if nothing helps."""
+
+    cause: Stalled
+    verdict: Verdict
+
+
+class Remedy(NamedTuple):
+    """`apply` returns None if the method can go on, and otherwise the verdict as it then stands."""
+
+    name: str
+    apply: Callable[[Driver, Stall], Rows[Verdict | None]]
+    uses: float = np.inf  # how often it may let one run go on
+    in_restoration: bool = True
+
+
+class Driver:
+    """`goal`, if given, ends the run at the first iterate that meets it."""
+
+    def __init__(
+        self,
+        run: Run,
+        method: Method,
+        history: History,
+        remedies: Sequence[Remedy],
+        goal: Callable[[Iterate], bool] | None = None,
+    ) -> None:
+        self.history, self.remedies, self.goal = history, remedies, goal
+        self.cause: Stalled | None = None  # of the stall that ended the run
+        self.begin(run, method)
+
+    def begin(self, run: Run, method: Method) -> None:
+        """Take up another run."""
+        self.run, self.method, self.mu = run, method, method.mu
+        self.best = self.last_feasible = run.iterate.point
+        self.trail = escape.Trail(run.iterate.point)
+
+    def solve(self) -> Rows[Verdict]:
+        """Iterate until the status is known. A limit of the user's raises `LimitReached`."""
+        used: Counter[str] = Counter()
+        while True:
+            try:
+                return (yield from self._descend())
+            except Stalled as cause:
+                stall = Stall(cause, self.verdict_on(cause))
+            for remedy in self.remedies:
+                if not stall.verdict.final and used[remedy.name] < remedy.uses:
+                    self.history.check_time()
+                    verdict = yield from remedy.apply(self, stall)
+                    if verdict is None:
+                        used[remedy.name] += 1
+                        break
+                    stall = Stall(stall.cause, verdict)
+            else:
+                self.cause = stall.cause
+                return stall.verdict
+
+    def verdict_on(self, cause: Stalled) -> Verdict:
+        run = self.run
+        if isinstance(cause, Diverged):
+            return status.diverged_outside(run.merit.fixed)
+        if cause.final:
+            return Verdict("user_limit", str(cause.reason))
+        reason = cause.reason or self.method.stall_reason
+        return status.stalled(run.iterate.point, run.iterate.residuals, run.scale, run.tol, run.merit.fixed, reason)
+
+    def record_start(self) -> Row:
+        iterate = self.run.iterate
+        start = Trial(iterate.point, iterate.y, kind="start")
+        return self.history.write(start, iterate.point, iterate, self.run.merit.largest_weight)
+
+    def advance(self, trial: Trial, reached: Iterate | None = None) -> Row:
+        """Make a trial the next iterate, and return its row."""
+        run, merit, origin = self.run, self.run.merit, self.run.iterate.point
+        self.history.iterations += 1
+        merit.remember(trial.y)
+        if trial.at_rounding_level or merit.value(trial.point, trial.y) <= merit.value(self.best, trial.y):
+            self.best = trial.point
+        if reached is None:
+            self._follow_scale(trial)
+        run.iterate = reached or run.iterate_at(trial.point, trial.y, trial.step)
+        self.last_feasible = trial.point if run.iterate.residuals.feasible else self.last_feasible
+        self.trail.extend(trial)
+        return self.history.write(trial, origin, run.iterate, merit.largest_weight)
+
+    def move_to(self, point: Point, y: Array, step: Step | None = None) -> None:
+        """Go to a point, or change the multipliers, without counting an iteration."""
+        self.run.iterate, self.best = self.run.iterate_at(point, y, step), point
+        self.trail.inertia_checked = False
+
+    def restart_at(self, point: Point) -> None:
+        """Go to a point as to a start, with its own scale and multipliers."""
+        self.run.merit.rescale(Scale(self.run.model, point, self.run.scale.enabled))
+        self.move_to(point, first_multipliers(point))
+
+    def rescale(self, scale: Scale) -> None:
+        self.run.merit.rescale(scale)
+        self.move_to(self.run.iterate.point, self.run.iterate.y, self.run.iterate.step)
+
+    def polish(self, step: Callable[[], Trial | None]) -> Rows[None]:
+        """Take Newton steps while each at least halves the residuals."""
+        for _ in range(POLISH_STEPS):
+            error = self.run.iterate.residuals.error
+            if error <= MACHINE_PRECISION or not self.history.may_continue or not (trial := step()):
+                return
+            reached = self.run.iterate_at(trial.point, trial.y, trial.step)
+            if not reached.residuals.error < error / 2:
+                return
+            yield self.advance(trial, reached)
+            if reached.residuals.error > error / 30:  # slower than Newton's rate, so rounding has been met
+                return
+
+    def _descend(self) -> Rows[Verdict]:
+        run, history = self.run, self.history
+        if run.merit.fixed == np.inf and run.merit.constrained and not run.iterate.residuals.feasible:
+            raise Stalled  # hard constraints need a feasible start
+        trials, progress, self.mu = self.method.trials(self.mu), Progress(run.merit), self.method.mu
+        while not (self.goal and self.goal(run.iterate)):
+            if self._passes():
+                if self.method.polish and not self.goal:
+                    yield from self.polish(self.method.polish)
+                if not run.iterate.residuals.feasible:
+                    raise Stalled
+                lower = escape.lower_point(run, self.trail, history.settings.seed, saddles=bool(self.method.polish))
+                if lower is None:
+                    return status.stationary(run.iterate.point, run.iterate.residuals.y, run.scale.first_unit)
+                history.check_limits()
+                yield self.advance(lower)
+                trials = self.method.trials(self.mu)
+            elif verdict := self._divergence():
+                return verdict
+            else:
+                history.check_limits()
+                if self.method.first_order and history.iterations in EQUILIBRATE_AT:
+                    self._equilibrate()
+                origin = run.iterate
+                while not (trial := next(trials)).accepted:
+                    yield history.write(trial, origin.point, None, run.merit.largest_weight)
+                    history.check_time()
+                    progress.rejected(trial, origin)
+                yield self.advance(trial)
+                if not self._passes():
+                    progress.accepted(trial, origin, run.iterate)
+        return status.OPTIMAL
+
+    def _passes(self) -> bool:
+        """Whether the iterate is stationary: for the problem, or for the penalty function that the user fixed."""
+        run, residuals = self.run, self.run.iterate.residuals
+        if residuals.stationarity > run.tol or (run.merit.steered and not residuals.feasible):
+            return False
+        # Rounding can pass a dive into a pole for a solution. There the objective has not settled.
+        point = run.iterate.point
+        settled = abs(self.trail.last_fall) <= SETTLED * abs(point.objective)
+        return settled or not degenerate.at_pole(point, run.scale.first_unit)
+
+    def _divergence(self) -> Verdict | None:
+        run, point = self.run, self.run.iterate.point
+        growth = largest(point.x / run.scale.first_unit)
+        if growth < status.DIVERGED:
+            return None
+        if run.iterate.residuals.feasible or self._near_constraints(point):
+            return status.diverged(point, run.iterate.y, growth, self.trail.first_objective - point.objective)
+        if run.merit.steered and growth < status.DIVERGED**2:
+            return None
+        raise Diverged
+
+    def _near_constraints(self, point: Point) -> bool:
+        run = self.run
+        return project_repeatedly(point, run.scale.length(point.x) / 2, run.tol, run.scale, run.solver) is not None
+
+    def _follow_scale(self, trial: Trial) -> None:
+        run, merit, point = self.run, self.run.merit, trial.point
+        if run.scale.follow(point):
+            merit.rescale(run.scale)
+            if merit.steered:
+                merit.set_penalty(max(merit.penalty, 2 * merit.least_penalty(trial.y)))
+
+    def _equilibrate(self) -> None:
+        """Even out the diagonal of the Hessian, where that is at hand."""
+        run, (point, y, residuals, _, step) = self.run, self.run.iterate
+        if run.scale.enabled and run.model.tape.exact_hessian and not point.matrix_free and run.solver.backend != PROX:
+            run.scale.equilibrate(point.hessian(residuals.y).matrix.diagonal())
+            run.iterate = run.iterate_at(point, y, step)

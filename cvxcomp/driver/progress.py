@@ -1,0 +1,82 @@
+"""Noticing that a method has stalled."""
+
+from __future__ import annotations
+
+from collections import deque
+
+import numpy as np
+
+from cvxcomp.errors import Stalled
+from cvxcomp.ingredients.iterate import Iterate, Refusal, Trial
+from cvxcomp.ingredients.merit import Merit
+from cvxcomp.ingredients.steering import linearised_violation
+from cvxcomp.linalg.arrays import EPS, largest
+
+MAX_TRIALS = 400  # in one iteration: enough for tau = 1.1 to cross the range of a float's digits
+LARGEST_MU = 1e30  # times a typical one
+SHORTEST_UNRESTORED = 1e-6  # of the variables' sizes; a shorter step would pass as feasible by rounding alone
+IDLE_STEPS = 40  # that neither halve the error nor change the merit function
+QUIET = 1e3  # times the rounding error: a change this small counts as none
+SHORT_STEP = 1e-9  # of the variables' sizes; such steps count as idle too
+CRAWLING_MU = 1e8  # times a typical one; so do steps that need this much, as in a zigzag across a kink
+STUCK_STEPS, SLOWEST_APPROACH = 4, 1e-3  # this many steps, each removing less than this share of the violation
+SUSPECT_PENALTY = 1e5  # a penalty this large calls for a look at whether the constraints can be met at all
+CYCLE, SETBACKS = 8, 20  # iterates remembered; and how often one may be no better than those, in value and violation
+
+UNRESTORED = (
+    "Restoration keeps failing to return to the constraints within half a step, so transversality "
+    "may fail near this point; use a finite penalty, or leave penalty out."
+)
+
+
+class Progress:
+    """Watches the trials of one method, and raises `Stalled` once they show nothing for themselves."""
+
+    def __init__(self, merit: Merit) -> None:
+        self.merit, self.suspect = merit, max(SUSPECT_PENALTY, 100 * merit.penalty)
+        self.least_error = np.inf
+        self.rejections = self.idle = self.stuck = self.setbacks = 0
+        self.recent: deque[tuple[float, float]] = deque(maxlen=CYCLE)
+
+    def rejected(self, trial: Trial, iterate: Iterate) -> None:
+        scale, unrestored = self.merit.scale, trial.refusal is Refusal.UNRESTORED
+        self.rejections += 1
+        length = largest(trial.step.d / scale.size(iterate.point.x)) if trial.step else np.inf
+        too_short = length <= (SHORTEST_UNRESTORED if unrestored else EPS)
+        if too_short or self.rejections >= MAX_TRIALS or (trial.step and trial.mu > LARGEST_MU * scale.typical_mu):
+            raise Stalled(UNRESTORED if unrestored else None)
+
+    def accepted(self, trial: Trial, origin: Iterate, iterate: Iterate) -> None:
+        self.rejections = 0
+        if self.merit.steered:
+            self.merit.monotone |= self._cycles(iterate)
+        if self._stagnates(trial, origin, iterate) or (self.merit.steered and self._stays_infeasible(origin, iterate)):
+            raise Stalled
+
+    def _stagnates(self, trial: Trial, origin: Iterate, iterate: Iterate) -> bool:
+        merit, error, y = self.merit, iterate.residuals.error, iterate.y
+        if error >= self.least_error / 2:
+            short = largest((iterate.point.x - origin.point.x) / merit.scale.size(origin.point.x)) <= SHORT_STEP
+            short |= trial.step is not None and trial.mu > CRAWLING_MU * merit.scale.typical_mu
+            change = abs(merit.value(origin.point, y) - merit.value(iterate.point, y))
+            if trial.at_rounding_level or short or change <= QUIET * merit.rounding(iterate, y):
+                self.idle += IDLE_STEPS // 5 if short and trial.at_rounding_level else 1
+                return self.idle >= IDLE_STEPS
+        self.least_error, self.idle = error, 0
+        return False
+
+    def _stays_infeasible(self, origin: Iterate, iterate: Iterate) -> bool:
+        """Whether the linearised constraints stay out of reach, so that the violation should be minimised alone."""
+        merit, before = self.merit, self.merit.violation(origin.point.values)
+        if iterate.residuals.feasible or not iterate.step or linearised_violation(merit, iterate.step) <= before / 2:
+            self.stuck = 0
+            return False
+        self.stuck = self.stuck + 1 if merit.violation(iterate.point.values) > (1 - SLOWEST_APPROACH) * before else 0
+        return merit.penalty >= self.suspect or self.stuck >= STUCK_STEPS
+
+    def _cycles(self, iterate: Iterate) -> bool:
+        """Whether iterates keep coming back, as they can while the weights of the merit function change."""
+        objective, violation = iterate.point.objective, float(np.add.reduce(iterate.point.violations))
+        self.setbacks += any([f <= objective and v <= violation for f, v in self.recent][:-1])
+        self.recent.append((objective, violation))
+        return self.setbacks >= SETBACKS

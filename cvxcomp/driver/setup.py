@@ -1,0 +1,144 @@
+"""From a problem, its options and a start to a run and its method."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+
+from cvxcomp.driver.cache import Prepared, Splits
+from cvxcomp.driver.convex import convex_solve
+from cvxcomp.driver.loop import Driver
+from cvxcomp.driver.repair import defined_start, projected_start
+from cvxcomp.errors import ModelError, OptionError
+from cvxcomp.ingredients.merit import Merit
+from cvxcomp.ingredients.run import Run
+from cvxcomp.linalg.arrays import Array
+from cvxcomp.methods import presets
+from cvxcomp.methods.presets import Method
+from cvxcomp.model.composite import Composite
+from cvxcomp.model.convexity import convex_as_written
+from cvxcomp.model.domains import with_closed_domain
+from cvxcomp.model.scaling import Scale
+from cvxcomp.model.split import Choices, require_symmetry
+from cvxcomp.model.start import sampled_start, seeded_start
+from cvxcomp.naming import quote
+from cvxcomp.options import TAKES_PROX, Options
+from cvxcomp.outer.generic import Generic
+from cvxcomp.subproblem import prox
+from cvxcomp.subproblem.choice import PMM, PROX, Choice, choose, needs_prox, takes_all_cones
+from cvxcomp.subproblem.solver import Solver, Tally
+
+
+def choices_for(options: Options) -> Choices:
+    return Choices(keep_convex=options.keep_convex or options.algorithm == "accelerated")
+
+
+def choose_backend(model: Composite, options: Options) -> Choice:
+    if term := needs_prox(model):
+        if other := prox.obstacle(model):
+            raise ModelError(
+                f"The nonconvex proximable term {quote(term.source)} needs a model of smooth terms and prox-friendly "
+                f"terms on variables of their own, and {quote(other.source)} is none. Put bounds into the prox."
+            )
+        if options.algorithm not in TAKES_PROX or options.solver not in (None, PROX):
+            raise OptionError(
+                f"The nonconvex proximable term {quote(term.source)} needs prox steps. Leave solver out, and choose "
+                f"an algorithm among {', '.join(TAKES_PROX)}."
+            )
+        return Choice((PROX,), "a nonconvex term is known by its prox alone")
+    if options.algorithm == "pmm":
+        return choose(model, PMM, False, True, True)._replace(why="the algorithm is its own solver")
+    named = options.algorithm != "auto"
+    # Under a named algorithm, a prox step in place of an exact least-squares term would be another method.
+    first_order = (options.algorithm in TAKES_PROX and not model.h.scalar.q.any()) if named else options.rule is None
+    return choose(model, options.solver, first_order, options.algorithm != "trust-region", named)
+
+
+class Setup:
+    """`given` is the start, with NaN where the user gave none. `prepared` is the split for the present `choices`."""
+
+    def __init__(self, splits: Splits, prepared: Prepared, given: Array, options: Options) -> None:
+        self.splits, self.prepared, self.given, self.options = splits, prepared, given, options
+        self.choices, self.tally = choices_for(options), Tally()
+        self.other_starts = _other_starts(prepared.model, given, options.seed)
+        self._warm = False
+
+    def start(self, given: Array) -> tuple[Run, Method]:
+        """The run and its method at a start, which is moved to where the model is defined."""
+        options, prepared, model = self.options, self.prepared, self.prepared.model
+        x = seeded_start(model, given, options.seed)
+        clipped = np.minimum(np.maximum(model.padded(x), model.bounds.lower), model.bounds.upper)
+        model.tape.keep_sides(clipped if x is given else None)
+        if any(isinstance(part, Generic) and not part.homogeneous for part in model.h.parts):
+            x = defined_start(self.splits.get(Choices()).model, x, options.seed).x  # only the tape knows the domains
+        point = defined_start(model, x, options.seed)
+        require_symmetry(model, point.x)
+
+        scaled = options.scale and options.algorithm != "accelerated"  # its constants are Euclidean
+        memory, prepared.memory = prepared.memory, None
+        if memory and not (options.warm_start and memory.scale.enabled == scaled and np.array_equal(memory.x, given)):
+            memory = None
+        self._warm = memory is not None
+        merit = Merit(memory.scale if memory else Scale(model, point, scaled), options.penalty)
+        if memory:
+            merit.set_penalty(memory.penalty)
+        solver = Solver(choose_backend(model, options), options.solver_opts, prepared.workspace, self.tally)
+        convex = model.affine and model.h.convex
+        general = options.algorithm == "auto" and solver.backend != PROX and not memory
+        convex = convex or (general and self._convex_beyond_h(model))
+        run = Run(point, merit, solver, options.tol, convex, memory.y if memory else None)
+        return run, self.method(run)
+
+    def method(self, run: Run) -> Method:
+        if self.options.algorithm != "auto":
+            return presets.PRESETS[self.options.algorithm](run, self.options)
+        outright = run.convex and not (run.model.affine or self.options.keep_convex or run.model.smooth.all())
+        return presets.default(
+            run, self.options, self._warm, partial(convex_solve, self.splits, run) if outright else None
+        )
+
+    def enter(self, driver: Driver) -> None:
+        """Bring the driver's start into X, unless its first step will."""
+        run, options = driver.run, self.options
+        # A convex model needs no projection before its one solve, unless a limit may end the run before that.
+        direct = run.convex and options.algorithm == "auto" and run.solver.backend != PROX
+        if not (self._warm or (direct and options.max_iter > 0 and options.time_limit is None)):
+            seeded = bool(np.isnan(self.given).any())
+            if point := projected_start(run.iterate.point, run.scale, run.solver, options.tol, seeded, options.seed):
+                driver.restart_at(point)
+                driver.begin(run, self.method(run))
+
+    def restart(self, driver: Driver, x: Array) -> None:
+        """Make the driver go on from x, with the split for the present choices."""
+        self.prepared = self.splits.get(self.choices)
+        driver.begin(*self.start(x))
+        driver.history.describe(driver.run.model)
+        self.enter(driver)
+
+    def refined(self, run: Run) -> Choices | None:
+        """Choices that keep exact what the run is stuck on, if there are any."""
+        model, choices = run.model, self.choices
+        if run.convex and not (model.affine or choices.keep_convex) and takes_all_cones(run.solver.choice):
+            return replace(choices, keep_convex=True)  # a duality gap can certify what singular slopes do not
+        adjoints = run.iterate.point.trace.adjoints(run.iterate.y)
+        pulling = {op.number: adjoints[model.tape.place(op)] > 0 for op in model.kinks.undecided}
+        pulling = {number: entries for number, entries in pulling.items() if entries.any()}
+        same = pulling.keys() == choices.exact_kinks.keys() and all(
+            np.array_equal(entries, choices.exact_kinks[number]) for number, entries in pulling.items()
+        )
+        if not same:
+            return replace(choices, exact_kinks=pulling)
+        return replace(choices, domains=True) if not choices.domains and with_closed_domain(model.tape.ops) else None
+
+    def _convex_beyond_h(self, model: Composite) -> bool:
+        if not model.h.convex or model.kinks.linearised or model.tape.has_negative_side:
+            return False
+        return convex_as_written(self.splits.objective, self.splits.constraints)
+
+
+def _other_starts(model: Composite, given: Array, seed: int) -> Iterator[Array]:
+    yield np.where(np.isnan(given), -seeded_start(model, given, seed), given)
+    yield np.where(np.isnan(given), sampled_start(model, np.ones(given.size), np.random.default_rng(seed)), given)

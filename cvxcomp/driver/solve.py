@@ -1,0 +1,144 @@
+"""`solve` and `steps`: from a problem and options to a result that has been written back."""
+
+from __future__ import annotations
+
+import os
+import sys
+import time
+import warnings
+from collections.abc import Generator
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+
+from cvxcomp.driver.cache import Splits, splits_of
+from cvxcomp.driver.guards import guarded
+from cvxcomp.driver.history import History, LimitReached, drained
+from cvxcomp.driver.local import solve_from
+from cvxcomp.driver.setup import choices_for
+from cvxcomp.driver.writeback import write_back
+from cvxcomp.errors import AccuracyWarning, DomainWarning, ModelError, OptionError
+from cvxcomp.model.composite import Composite
+from cvxcomp.model.convexity import hidden_domain
+from cvxcomp.model.start import given_start
+from cvxcomp.naming import quote
+from cvxcomp.options import parse
+from cvxcomp.result import Outcome, Result, Row
+
+CLOSED = "The steps were closed before the run ended; solve again to continue."
+
+
+def solve(problem: Any, **options: Any) -> Result:
+    """Find a local solution of a CVXPY problem whose objective or constraints need not be DCP.
+
+    The model is split into h(c(x)), with h simple and nonsmooth and c smooth. Each iteration solves
+
+        minimise over d:   h(c(x) + J d) + d' B d / 2 + mu |d|^2 / 2   subject to   x + d in X.
+
+    The variables' values are the start. As after a plain `solve()`, the problem's status and value,
+    the variables and the duals are set. An exception leaves them as they were.
+
+    The options are `algorithm`, `solver`, `solver_opts`, `tol`, `max_iter`, `time_limit`, `verbose`,
+    `callback`, `seed`, `starts`, `n_jobs`, `keep_convex`, `hessian`, `scale`, `penalty`, `mu`, `mu_min`,
+    `restart_mu`, `sigma`, `tau`, `radius`, `rule` and `warm_start`. None is needed.
+
+    >>> x = cp.Variable(2, value=[1.0, 0.0])
+    >>> problem = cp.Problem(cp.Minimize(cp.sum(x)), [cp.sum_squares(x) == 2])
+    >>> solve(problem).status, x.value.round(8)
+    ('optimal', array([-1., -1.]))
+    """
+    parsed, splits = parse(options), splits_of(checked(problem))
+    with guarded():
+        prepared = splits.get(choices_for(parsed))
+        if parsed.starts is None:
+            history = History(parsed, parsed.callback)
+            outcome = drained(solve_from(splits, prepared, given_start(prepared.model), parsed, history))
+        else:
+            from cvxcomp.driver.multistart import solve_from_many  # joblib is slow to import
+
+            outcome = solve_from_many(splits, prepared.model, parsed)
+    return _finished(problem, prepared.model, outcome)
+
+
+def steps(problem: Any, **options: Any) -> Generator[Row, None, Result]:
+    """Solve one trial at a time: a generator of the rows of `result.history`, computed as they are asked for.
+
+    Choose it over `solve` to watch a run, or to stop it by a test of your own. It takes the options of
+    `solve`, except `starts`. When it ends or is closed, the problem holds the result, as after `solve`.
+
+    >>> x = cp.Variable(value=3.0)
+    >>> problem = cp.Problem(cp.Minimize(cp.abs(x**2 - 4)))
+    >>> [row.step for row in steps(problem, algorithm="prox-linear")][:2], problem.status
+    (['start', 'prox-linear'], 'optimal')
+    """
+    parsed = parse(options)
+    if parsed.starts is not None:
+        raise OptionError("steps follows one run, so leave starts out, or use solve.")
+    splits = Splits(checked(problem).objective, problem.constraints)  # its own, as other solves may come between rows
+    with guarded():
+        prepared = splits.get(choices_for(parsed))
+        given = given_start(prepared.model)
+
+    def rows() -> Generator[Row, None, Result]:
+        history = History(parsed, parsed.callback)
+        run, closed = solve_from(splits, prepared, given, parsed, history), False
+        while True:
+            try:
+                with guarded():  # never held while the caller's code runs
+                    row = run.throw(LimitReached(CLOSED)) if closed else next(run)
+            except StopIteration as end:
+                return _finished(problem, prepared.model, end.value)
+            paused = time.perf_counter()
+            try:
+                yield row
+            except GeneratorExit:
+                closed = True
+            history.started += time.perf_counter() - paused
+
+    return rows()
+
+
+def _finished(problem: Any, model: Composite, outcome: Outcome) -> Result:
+    with guarded():
+        outside = _outside_hidden_domain(problem, model, outcome)
+    if outside is not None:
+        _warn(
+            f"At this solution the base of {quote(outside)} is negative. cvxcomp uses ordinary arithmetic, while "
+            "a plain solve() would keep the base nonnegative; add that constraint if you meant it.",
+            DomainWarning,
+        )
+    if outcome.result.status == cp.OPTIMAL_INACCURATE:
+        _warn(f"The solution may be inaccurate. {outcome.result.reason}", AccuracyWarning)
+    write_back(problem, outcome)
+    return outcome.result
+
+
+def solve_for_value(problem: Any, **options: Any) -> float:
+    """`problem.solve(method="composite")`."""
+    return solve(problem, **options).value
+
+
+def checked(problem: Any) -> Any:
+    if not isinstance(problem, cp.Problem):
+        raise ModelError(f"Expected a cp.Problem, and got a {type(problem).__name__}.")
+    return problem
+
+
+def _outside_hidden_domain(problem: Any, model: Composite, outcome: Outcome) -> Any:
+    """A power whose base is negative at the solution of a DCP model, if there is one."""
+    powers = [op for op in model.tape.ops if op.args and hidden_domain(op.node)]
+    if not powers or not np.isfinite(outcome.x).all():
+        return None
+    trace = model.at(model.padded(outcome.x)).trace
+    negative = next((op.node for op in powers if (trace.argument(op) < -1e-8 * np.abs(outcome.unit).min()).any()), None)
+    return negative if negative is not None and problem.is_dcp() else None
+
+
+def _warn(message: str, category: type[Warning]) -> None:
+    """Warn from the user's line, past our frames and CVXPY's."""
+    frame, level = sys._getframe(), 1
+    inside = (os.path.dirname(os.path.dirname(__file__)) + os.sep, os.path.dirname(cp.__file__) + os.sep)
+    while frame.f_back is not None and frame.f_code.co_filename.startswith(inside):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, category, stacklevel=level)

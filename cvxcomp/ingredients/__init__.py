@@ -1,0 +1,1 @@
+"""What methods are made of: step rules, trials, the merit function, curvature and corrections."""

@@ -1,0 +1,40 @@
+"""The second-order correction, against the Maratos effect."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+import numpy as np
+
+from cvxcomp.ingredients.iterate import Trial
+from cvxcomp.ingredients.rules import GOOD, POOR
+from cvxcomp.ingredients.run import Run
+from cvxcomp.subproblem.conic import EmptySubproblem
+from cvxcomp.subproblem.problem import Step, Subproblem
+
+CORRECTIONS = 4  # repeated while each halves the shortfall: along a sharp bend one is too few
+
+# Solves the corrected subproblem, given the last solution and whether the step is poor without a correction.
+Resolve = Callable[[Subproblem, Step, bool], Step | None]
+
+
+def corrected(run: Run, step: Step, resolve: Resolve | None = None) -> Trial:
+    """The trial of a step. If it falls short, c is shifted so that the linearisation is exact at x + d."""
+    trial, latest, scale, origin = run.evaluate(step), step, run.scale, run.iterate.point
+    if run.merit.fixed == np.inf and run.merit.constrained:  # the projection has corrected it already
+        return trial
+    for _ in range(CORRECTIONS):
+        if trial.ratio >= GOOD or not trial.point.finite or run.model.linear[1:].all():
+            break
+        problem = step.problem.but(c=trial.point.c - origin.push(latest.d), weights=run.merit.weights)
+        try:
+            again = resolve(problem, latest, trial.ratio < POOR) if resolve else run.solver.solve(problem, latest.y)
+        except EmptySubproblem:
+            break
+        if again is None or scale.length(again.d - step.d) > scale.length(step.d):
+            break
+        shortfall, latest = trial.predicted - trial.actual, again
+        trial = max(trial, run.evaluate(step, again.d), key=lambda candidate: candidate.actual)
+        if not trial.predicted - trial.actual < shortfall / 2:
+            break
+    return trial

@@ -1,0 +1,82 @@
+"""A step tried out: what the model predicted, and what the merit function did."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from cvxcomp.ingredients.iterate import Iterate, Refusal, Trial
+from cvxcomp.ingredients.merit import Merit
+from cvxcomp.linalg.arrays import EPS, Array, largest
+from cvxcomp.model.point import Point
+from cvxcomp.model.scaling import Scale
+from cvxcomp.optimality.degenerate import usable
+from cvxcomp.subproblem.problem import Step
+
+BOLD = 0.9  # of a variable's size; below one, so that a positive start stays positive at first
+ZERO = 1e-14  # of a variable's size: what rounding leaves of a zero
+TO_POLE = 1e-6  # of the distance to a pole: the least that one step must leave
+ROUNDING_LEVEL = 10.0  # times the rounding error: below this a difference of merit values says nothing
+
+
+def trial_point(iterate: Iterate, d: Array, scale: Scale) -> Point:
+    """The point x + d."""
+    model, x = iterate.point.model, iterate.point.x
+    if model.tape.has_black_box and not iterate.residuals.violations[model.exact].any():  # noqa: SIM102
+        if largest(d / np.maximum(np.abs(x), scale.unit)) > BOLD:
+            return model.undefined(x + d)  # a simulation may not survive an argument unlike any so far
+    if model.tape.has_steep_edge:  # under a root, what rounding leaves of a zero would have a meaningless slope
+        return model.at(np.where(np.abs(x + d) <= ZERO * scale.size(x), 0.0, x + d))
+    return model.at(x + d)
+
+
+def evaluate(merit: Merit, iterate: Iterate, step: Step, point: Point) -> Trial:
+    """The trial of a step that has led to `point`, directly or after a correction."""
+    origin, problem, d, model = iterate.point, step.problem, step.d, merit.model
+    weights, rounding = merit.finite_weights(step.y), merit.rounding(iterate, step.y)
+    before, refusal = float(weights @ origin.values), _refusal(origin, point, step.y, merit.scale)
+    after = np.inf if refusal else float(weights @ point.values)
+    quadratic = 0.0 if problem.B is None else float(d @ (problem.B @ d)) / 2
+    proximal = float(problem.metric @ (d * d)) / 2
+    if step.predicted is None:
+        summands = origin.h.values(step.z) + (origin.values - origin.model_values)
+        linear = float(weights @ (origin.values - summands))
+        value = float(np.where(problem.weights == np.inf, 0.0, problem.weights) @ summands)
+    else:
+        linear, value = step.predicted, origin.objective - step.predicted
+    value += quadratic + problem.mu * proximal
+    actual, predicted = before - after, linear - quadratic
+    rounded = abs(linear) <= ROUNDING_LEVEL * rounding and abs(actual) <= 10 * ROUNDING_LEVEL * rounding
+    if rounded:
+        actual, predicted = _decreases_by_slopes(origin, point, step, quadratic)
+    moved = (point.x - origin.x)[: model.layout.size]
+    length = float(moved @ moved) ** 0.5
+    return Trial(
+        point, step.y, problem.mu, before, after, predicted, length, actual, proximal, value,
+        step=step, refusal=refusal, at_rounding_level=rounded,
+    )  # fmt: skip
+
+
+def _decreases_by_slopes(origin: Point, point: Point, step: Step, quadratic: float) -> tuple[float, float]:
+    """By the trapezoidal rule, the decrease falls short of the linear prediction by half the change in slope."""
+    smooth, change, d = origin.model.smooth, step.z - origin.c, step.d
+    linear = -float(step.y @ change) + float(((step.y - origin.slopes) * smooth) @ change) / 2
+    if linear - quadratic <= ROUNDING_LEVEL * EPS * float(origin.pull_sizes(step.y) @ np.abs(d)):
+        return 0.0, 0.0
+    y = step.y if step.predicted is None else np.where(smooth, point.slopes, step.y)
+    return linear - float((point.pull(y) - origin.pull(step.y)) @ d) / 2, linear - quadratic
+
+
+def _refusal(origin: Point, point: Point, y: Array, scale: Scale) -> Refusal | None:
+    """Later steps could hardly come back from a plateau, or from all but on a pole."""
+    if not usable(point, y, origin):
+        return Refusal.UNDEFINED
+    tape = origin.trace.tape
+    if tape.has_singularity:
+        levels = zip(tape.levels, origin.trace.arguments, point.trace.arguments, strict=True)
+        if any(largest(level.room(now) < TO_POLE * level.room(was)) for level, was, now in levels):
+            return Refusal.OVERSHOOT
+    if tape.has_tails:
+        size = scale.size(origin.x)
+        if largest(point.saturated(y, size, EPS * origin.pull_sizes(y) * size)):
+            return Refusal.OVERSHOOT
+    return None

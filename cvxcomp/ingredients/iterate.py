@@ -1,0 +1,70 @@
+"""The two values that a run is made of: the iterate, and a trial of the next one."""
+
+from __future__ import annotations
+
+from enum import Enum
+from typing import NamedTuple
+
+import numpy as np
+
+from cvxcomp.linalg.arrays import Array
+from cvxcomp.model.point import Point
+from cvxcomp.optimality.residuals import Residuals
+from cvxcomp.subproblem.problem import Linearisation, Step
+
+
+class Iterate(NamedTuple):
+    """A point with its multiplier estimate y. Its residuals name its manifold."""
+
+    point: Point
+    y: Array
+    residuals: Residuals
+    linearisation: Linearisation
+    step: Step | None = None  # the one that gave y
+
+
+class Refusal(Enum):
+    """Why a trial point cannot be taken, whatever the step rule says."""
+
+    UNDEFINED = "the model is undefined there"
+    OVERSHOOT = "it lies on a plateau or at a pole"
+    VIOLATION = "it buys its decrease with violation"
+    UNRESTORED = "it cannot be brought back to the hard constraints"
+
+
+class Trial(NamedTuple):
+    """A point that a method proposes. A step rule reads the first seven fields and `ratio`."""
+
+    point: Point
+    y: Array
+    mu: float = np.nan
+    before: float = np.nan  # the merit function at the iterate
+    after: float = np.nan  # and at this point: infinite if it is refused
+    predicted: float = np.nan  # the model's decrease, without the proximal term
+    step_size: float = np.nan
+    actual: float = np.nan  # before - after, measured by slopes once rounding hides that difference
+    proximal: float = np.nan  # |d|^2 / 2 in the norm of the proximal term
+    value_function: float = np.nan  # the optimal value of the convex subproblem, if there was one
+    radius: float = np.nan
+    step: Step | None = None
+    solved: Step | None = None  # the subproblem behind `value_function`, if it belongs to another split
+    kind: str | None = None  # for the history, if the step is not the algorithm's usual one
+    refusal: Refusal | None = None
+    at_rounding_level: bool = False  # whether the change in the merit function is lost in rounding
+    inertia_checked: bool = False  # whether the step's system held the exact Hessian, and showed a minimum
+    accepted: bool = True
+
+    @property
+    def ratio(self) -> float:
+        """The actual decrease over the predicted one."""
+        if self.predicted > 0:
+            return self.actual / self.predicted
+        if self.predicted <= 0:
+            return 1.0 if self.at_rounding_level and self.actual >= self.predicted else -np.inf
+        return np.nan
+
+    def judged(self, accepted: bool) -> Trial:
+        return self if accepted else self._replace(accepted=False)
+
+    def refused(self, refusal: Refusal) -> Trial:
+        return self._replace(after=np.inf, actual=-np.inf, refusal=refusal, at_rounding_level=False)

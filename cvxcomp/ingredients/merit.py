@@ -1,0 +1,96 @@
+"""The merit function: the objective plus an exact penalty on the violation of each constraint."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from cvxcomp.ingredients.iterate import Iterate
+from cvxcomp.linalg.arrays import Array, largest
+from cvxcomp.model.point import Point
+from cvxcomp.model.scaling import Scale
+
+FIRST_PENALTY = 10.0  # in scaled units, where multipliers are mostly about one
+LARGEST_PENALTY = 1e12  # beyond this the objective is lost in the rounding of the penalty
+HARD_WEIGHT = 4.0  # times its multiplier: what the merit function charges for leaving a hard constraint
+OWN_WEIGHT = 1.5  # the same for a nonlinear constraint
+LEAST_WEIGHT = 0.1  # of the mean weight, so that an inactive constraint is not left for free
+FADE = 3.0  # by which the memory of a multiplier shrinks in each iteration
+CONIC_ROUNDING = 1e4  # an unpolished conic solution is off by this many rounding errors
+
+
+class Merit:
+    """It owns the penalty parameter, which is `fixed` by the user or else steered, in scaled units.
+
+    `weights` are those of the subproblem: one in the objective, the penalty on a nonlinear constraint,
+    and infinity in X.
+    """
+
+    def __init__(self, scale: Scale, fixed: float | None) -> None:
+        self.model, self.scale, self.fixed = scale.model, scale, fixed
+        self.constrained = bool(largest(self.model.penalised))
+        self.steered = fixed is None and self.constrained
+        self.monotone = False  # whether the weights may only rise, which rules out a cycle
+        self.ceiling: Array | float = np.inf  # on the violations: below those of any trap that the run has been in
+        self._recent = np.zeros(self.model.m)
+        self.set_penalty(FIRST_PENALTY)
+
+    def set_penalty(self, penalty: float) -> None:
+        model, scale = self.model, self.scale
+        self.penalty = min(penalty, LARGEST_PENALTY)
+        self._units = (scale.objective / scale.rows if scale.enabled else 1.0) * model.penalised
+        penalties = self.penalty * self._units if self.fixed is None else self.fixed
+        self.weights = np.where(model.objective, 1.0, np.where(model.penalised, penalties, np.inf))
+        self._last: tuple[Array, Array] | None = None
+
+    def rescale(self, scale: Scale) -> None:
+        """Keep the penalty parameter under a new or changed scale."""
+        self.scale = scale
+        self.set_penalty(self.penalty)
+
+    def remember(self, y: Array) -> None:
+        """Note the multipliers of a new iterate."""
+        if self.steered:
+            self._recent, self._last = np.maximum(np.abs(y), (self._recent + np.abs(y)) / FADE), None
+
+    def finite_weights(self, y: Array) -> Array:
+        """The weights of the acceptance test, in which leaving a hard constraint costs more than it gains.
+
+        A nonlinear constraint is weighted by its own recent multiplier, as Powell proposed. That is enough
+        for descent, and spares long steps the cost of a weight set by the hardest constraint.
+        """
+        if self._last is None or self._last[0] is not y:
+            self._last = y, self._finite_weights(y)
+        return self._last[1]
+
+    def value(self, point: Point, y: Array) -> float:
+        return float(self.finite_weights(y) @ point.values) if point.finite else np.inf
+
+    def rounding(self, iterate: Iterate, y: Array) -> float:
+        """The rounding error in the value at an iterate."""
+        point, model, errors = iterate.point, self.model, iterate.residuals.rounding
+        near_kink = self.finite_weights(y) * (np.abs(point.c) <= 1e3 * errors)
+        slopes = np.where(model.smooth, point.steepness, np.maximum(near_kink, np.abs(iterate.y)))
+        return float(slopes @ errors) * (1.0 if model.h.catalogued else CONIC_ROUNDING)
+
+    def violation(self, values: Array) -> float:
+        """The sum of the scaled violations of the nonlinear constraints, from the summands of h."""
+        return float(values[self.model.penalised] @ self._units[self.model.penalised])
+
+    def least_penalty(self, y: Array) -> float:
+        """The penalty parameter from which the penalty is exact, if the multipliers are y."""
+        return largest(y[self.model.penalised] / self._units[self.model.penalised])
+
+    @property
+    def largest_weight(self) -> float:
+        """Among the nonlinear constraints, in the user's units."""
+        return largest(self.weights[self.model.penalised]) if self.constrained else np.nan
+
+    def _finite_weights(self, y: Array) -> Array:
+        model, scale = self.model, self.scale
+        sizes, units = model.h.uniform(np.abs(y)), scale.objective / scale.rows
+        weights = np.where(self.weights == np.inf, HARD_WEIGHT * sizes + units, self.weights)
+        if self.monotone or not self.steered:
+            return weights
+        rows, sizes = model.penalised & model.scalar, np.maximum(sizes, self._recent)
+        floor = LEAST_WEIGHT * (sizes * rows) @ scale.rows / max(np.count_nonzero(rows), 1) / scale.rows
+        return np.where(rows, np.minimum(weights, OWN_WEIGHT * sizes + floor + 1e-6 * units), weights)

@@ -1,0 +1,75 @@
+"""Steering the penalty parameter, after Byrd, Nocedal and Waltz."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from cvxcomp.ingredients.iterate import Iterate
+from cvxcomp.ingredients.merit import LARGEST_PENALTY, Merit
+from cvxcomp.linalg.arrays import largest
+from cvxcomp.model.point import Point
+from cvxcomp.subproblem.problem import Step, Subproblem
+from cvxcomp.subproblem.solver import Solver
+
+GROWTH = 10.0  # of the penalty, when the objective holds a step back from feasibility
+RAISES = 3  # in one iteration
+ENOUGH_PROGRESS = 0.5  # of what a step that ignores the objective would achieve
+MARGIN = 2.0  # over the multipliers, as the penalty is exact only above them
+SMALLEST = 1e-3  # in scaled units
+COLD_FROM = 1000  # variables; other weights move so many rows that the last manifold is no start
+
+
+def steer(merit: Merit, solver: Solver, iterate: Iterate, step: Step) -> Step:
+    """Raise the penalty until the step makes enough progress on the violation, and return that step."""
+    now, least, lost = merit.violation(iterate.point.values), None, negligible(merit, iterate)
+
+    def solved(problem: Subproblem) -> Step:
+        return solver.solve(problem, step.y, guess=merit.model.n < COLD_FROM) or step
+
+    left = linearised_violation(merit, step)
+    for _ in range(RAISES):
+        if left <= (1 - ENOUGH_PROGRESS) * now + lost or merit.penalty >= LARGEST_PENALTY:
+            break
+        if least is None:
+            least = linearised_violation(merit, solved(_without_objective(step.problem)))
+        if now - left >= ENOUGH_PROGRESS * (now - least) - lost:
+            break
+        merit.set_penalty(GROWTH * merit.penalty)
+        step = solved(step.problem.but(weights=merit.weights, finite_weights=merit.finite_weights(iterate.y)))
+        left = linearised_violation(merit, step)
+    if left <= lost:
+        follow_multipliers(merit, step)
+    return step
+
+
+def follow_multipliers(merit: Merit, step: Step) -> None:
+    """Keep the penalty a margin above the multipliers of a step that meets the linearised constraints."""
+    wanted = max(MARGIN * merit.least_penalty(step.y), SMALLEST)
+    if wanted > merit.penalty:
+        merit.set_penalty(wanted)
+    elif 2 * wanted < merit.penalty and not merit.monotone:
+        merit.set_penalty(max(1.5 * wanted, merit.penalty / 4))
+
+
+def trades_violation(merit: Merit, origin: Point, point: Point) -> bool:
+    """Whether a trial buys its decrease with violation, as where the penalty function is unbounded below."""
+    if largest(point.violations > np.maximum(merit.ceiling, origin.violations)):
+        return True
+    rows = merit.model.penalised / merit.scale.rows
+    worse = largest(point.violations * rows) > max(1.0, 2 * largest(origin.violations * rows))
+    return worse and point.objective < origin.objective
+
+
+def linearised_violation(merit: Merit, step: Step) -> float:
+    return merit.violation(step.problem.linearisation.point.h.values(step.z))
+
+
+def negligible(merit: Merit, iterate: Iterate) -> float:
+    """A violation that counts as none."""
+    return merit.violation(1e3 * iterate.residuals.rounding + 1e-7 * iterate.point.violations)
+
+
+def _without_objective(problem: Subproblem) -> Subproblem:
+    kept = ~problem.linearisation.model.objective
+    problem = problem.but(weights=np.where(kept, problem.weights, 0.0), finite_weights=problem.finite_weights * kept)
+    return problem.but(B=None, needs_squares=False) if problem.needs_squares else problem

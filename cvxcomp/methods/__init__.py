@@ -1,0 +1,1 @@
+"""One file for each algorithm. A method is a generator of trials, and the driver does the rest."""

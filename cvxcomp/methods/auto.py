@@ -1,0 +1,120 @@
+"""The default algorithm: SQP steps to find the manifold, and Newton steps along it.
+
+While the manifold stays put and its multipliers are valid, no subproblem is solved at all.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from contextlib import suppress
+from functools import partial
+
+import numpy as np
+
+from cvxcomp.errors import SubproblemFailure
+from cvxcomp.ingredients import steering
+from cvxcomp.ingredients.correction import corrected
+from cvxcomp.ingredients.curvature import Curvature
+from cvxcomp.ingredients.iterate import Trial
+from cvxcomp.ingredients.rules import StepRule
+from cvxcomp.ingredients.run import Run
+from cvxcomp.linalg.hessian import Hessian
+from cvxcomp.methods.sqp import convex_subproblem
+from cvxcomp.subproblem.choice import INTERIOR
+from cvxcomp.subproblem.problem import Step, Subproblem
+from cvxcomp.subproblem.solver import Solver
+
+LARGE = 100  # variables; with fewer, another subproblem costs no more than a trial point
+HALVINGS = 3  # of a rejected step, before a large subproblem is solved again with a larger mu
+SOME_DECREASE = 1e-4  # of the predicted decrease: makes a trial worth showing to the rule
+
+
+def auto(run: Run, rule: StepRule, mu: float, curvature: Curvature, identified: bool) -> Iterator[Trial]:
+    """`identified` says that the first multipliers already point to a manifold."""
+    model, fresh = run.model, True
+    identified |= (model.n < LARGE and run.solver.choice.automatic) or bool(model.smooth.all())
+    while True:
+        W = curvature.hessian(run.iterate, run.scale)
+        trial = _newton_trial(run, run.subproblem(mu, W), None, steer=fresh) if identified else None
+        trial = trial or _indefinite_trial(run, mu, W) or _convex_trial(run, mu, curvature)
+        accepted = fresh = rule.accepts(trial)
+        mu, identified = rule.next_mu(trial, accepted), True
+        checked = trial.kind == "newton" and not curvature.bfgs and W.norm() > 0
+        curvature.learn(trial := trial._replace(accepted=accepted, inertia_checked=checked))
+        yield trial
+        if not accepted and (part := _backtracked(run, trial)):
+            accepted = fresh = rule.accepts(part)
+            mu = max(mu, rule.next_mu(part, accepted))
+            yield part.judged(accepted)
+
+
+def newton_polish(run: Run, mu: float, curvature: Curvature) -> Trial | None:
+    """An all but undamped Newton step near a solution, unless it raises the merit function."""
+    W = curvature.hessian(run.iterate, run.scale)
+    step = run.solver.newton(run.subproblem(mu, W), run.iterate.y, rounds=3)
+    if step is None:
+        return None
+    trial = run.evaluate(step)
+    if not trial.at_rounding_level and trial.actual < 0:
+        trial = corrected(run, step, partial(_on_manifold, run.solver, False))
+    if not trial.at_rounding_level and trial.actual < 0:
+        return None
+    return trial._replace(kind="newton", value_function=np.nan, inertia_checked=not curvature.bfgs and W.norm() > 0)
+
+
+def _newton_trial(run: Run, problem: Subproblem, guide: Step | None, steer: bool) -> Trial | None:
+    """Newton's step on the manifold of the iterate, or on that of another step."""
+    merit = run.merit
+    step = run.solver.newton(problem, guide.y, guide.z) if guide else run.solver.newton(problem, run.iterate.y)
+    if step is None:
+        return None
+    if steer and merit.steered:
+        if steering.linearised_violation(merit, step) > steering.negligible(merit, run.iterate):
+            return None
+        steering.follow_multipliers(merit, step)
+    trial = corrected(run, step, partial(_on_manifold, run.solver, not run.model.h.catalogued))
+    return trial._replace(kind="newton", value_function=np.nan) if _descends(trial) else None
+
+
+def _indefinite_trial(run: Run, mu: float, W: Hessian) -> Trial | None:
+    """The SQP step with the Hessian as it is. Making a large sparse one convex distorts it too much."""
+    if run.model.n >= LARGE and run.solver.backend == INTERIOR and W.norm() > 0:
+        with suppress(SubproblemFailure):
+            step = run.solve(run.subproblem(mu, W).but(indefinite=True), guess=False)
+            trial = corrected(run, step, partial(_on_manifold, run.solver, True))
+            return trial._replace(kind="sqp", value_function=np.nan) if _descends(trial) else None
+    return None
+
+
+def _convex_trial(run: Run, mu: float, curvature: Curvature) -> Trial:
+    """The SQP step, or Newton's on the manifold that it identifies if that is better."""
+    model, W = run.model, curvature.hessian(run.iterate, run.scale)
+    step = run.solve(convex_subproblem(run, mu, curvature), guess=False)
+    trial = corrected(run, step, partial(_on_manifold, run.solver, step.problem.B is not W or not model.h.catalogued))
+    if (model.n < LARGE or W.norm() > 0) and not (model.affine and model.h.convex):
+        better = _newton_trial(run, run.subproblem(mu, W), step, steer=False)
+        if better and better.actual >= trial.actual and better.ratio >= SOME_DECREASE:
+            return better
+    return trial._replace(kind="sqp")
+
+
+def _backtracked(run: Run, trial: Trial) -> Trial | None:
+    """A fraction of a rejected step, where that costs much less than another subproblem."""
+    if run.model.n < LARGE or run.merit.fixed == np.inf or (step := trial.step) is None:
+        return None
+    y, c = run.iterate.y, run.iterate.point.c
+    for t in 0.5 ** np.arange(1, HALVINGS + 1):
+        part = run.evaluate(Step(step.problem.but(B=None), t * step.d, y + t * (step.y - y), c + t * (step.z - c)))
+        if part.predicted > 0 and part.ratio >= SOME_DECREASE:
+            return part._replace(kind=trial.kind, step=None, value_function=np.nan)
+    return None
+
+
+def _on_manifold(solver: Solver, or_whole: bool, problem: Subproblem, last: Step, needed: bool) -> Step | None:
+    """A correction on the step's own manifold. With `or_whole`, a needed one may cost a subproblem."""
+    step = solver.newton(problem, last.y, last.z)
+    return solver.solve(problem, last.y, guess=False) if step is None and needed and or_whole else step
+
+
+def _descends(trial: Trial) -> bool:
+    return trial.predicted > 0 or trial.at_rounding_level

@@ -1,0 +1,92 @@
+"""Points at which derivatives mislead: beside a pole, on the edge of a domain, or where all is flat."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from cvxcomp.inner import limits
+from cvxcomp.inner.graph import Op
+from cvxcomp.linalg.arrays import EPS, UNDERFLOW, Array, largest
+from cvxcomp.model.point import Point, probe_directions
+
+SECANT, SECANT_FROM = 1e-5, 1e-4  # of a variable's size; and the error or step from which one is worth taking
+SECANT_MARGIN = 4.0  # by which honest curvature may exceed a secant's
+PROBE = 0.05  # of a variable's size: within this, a flat minimum's slope changes sign
+UNMOVED = 1e-6  # of the rise over that distance: a variable whose part is less is still on its plateau
+PLATEAU = 1e3 * EPS  # of the terms: a change below this is lost among their rounding errors
+ON_EDGE = 1e-8  # of the variables' sizes; a run that a domain blocks gets far closer
+
+
+def variation_short_of_poles(point: Point, size: Array) -> Array:
+    """|J| size, with no argument moving further than to its pole, beyond which a slope says nothing."""
+    variation = point.push_sizes(size)
+    if point.trace.tape.has_singularity and largest(size - np.abs(point.x)):
+        np.minimum(variation, limits.variation(point.trace, size) + point.push_sizes(np.abs(point.x)), out=variation)
+    return variation
+
+
+def curvature_short_of_poles(point: Point, y: Array, size: Array, curvature: Array) -> Array:
+    """Next to a pole the curvature is huge, yet no stationary point is near. A secant shows that."""
+    return np.minimum(curvature, SECANT_MARGIN * secant_curvature(point, y, size))
+
+
+def secant_curvature(point: Point, y: Array, size: Array) -> Array:
+    """What `Point.curvature_sizes` estimates, from the gradient a short way off."""
+    change = np.zeros(size.size)
+    for direction in probe_directions(size):
+        probes = (point.trace.tape.at(point.x + sign * SECANT * direction) for sign in (1, -1))
+        if probe := next((probe for probe in probes if probe.differentiable), None):
+            change = np.maximum(change, np.abs(probe.pull(y) - point.pull(y)) / SECANT)
+    return change
+
+
+def flat_minimum(point: Point, y: Array, downhill: Array) -> bool:
+    """Whether a negligible slope changes sign a little way on: it does at a flat minimum, and not on a plateau."""
+    d = PROBE * downhill
+    probe = point.trace.tape.at(point.x + d)
+    if not probe.differentiable:
+        return False
+    y = np.where(point.model.smooth, point.model.h.smooth_slope(probe.value), y)
+    rises = (probe.pull(y) * d)[d != 0]
+    unmoved = (rises <= 0) & (-rises < UNMOVED * rises.sum())  # one variable's rise must not speak for these
+    return bool(rises.sum() > 0 and not unmoved.any())
+
+
+def on_plateau(point: Point, y: Array, size: Array) -> bool:
+    """Whether some variable lies so far in the tail of a function that rounding hides its effect on y . c."""
+    floor = max(PLATEAU * float(np.abs(y) @ point.trace.magnitude), UNDERFLOW)
+    return bool(point.saturated(y, size, floor).any())
+
+
+def edge(point: Point, first_unit: Array) -> Op | None:
+    """An operation that the point has brought to its pole, or to the edge of its domain."""
+    return limits.near_edge(point.trace, ON_EDGE * (np.abs(point.x) + first_unit))
+
+
+def at_pole(point: Point, first_unit: Array) -> bool:
+    """Whether it is a pole, where the model is undefined, that the point has all but reached."""
+    tape = point.trace.tape
+    return (
+        tape.has_singularity
+        and limits.near_edge(point.trace, ON_EDGE * (np.abs(point.x) + first_unit), True) is not None
+    )
+
+
+def usable(point: Point, y: Array, origin: Point | None = None) -> bool:
+    """Whether a point can be the next iterate.
+
+    One on the edge of a domain, with an infinite slope leading downhill from there, cannot: a
+    linearisation would hold the next steps at almost zero. An edge that the `origin` is on too does not count.
+    """
+    if not point.differentiable:
+        return False
+    if not point.trace.tape.has_steep_edge:
+        return True
+    edges = list(limits.edges(point.trace))
+    if origin is not None:
+        edges = [
+            (place, now * (was == 0)) for (place, now), (_, was) in zip(edges, limits.edges(origin.trace), strict=True)
+        ]
+    edges = [(place, inward) for place, inward in edges if inward.any()]
+    adjoints = point.trace.adjoints(y) if edges else y
+    return not any((adjoints[place] * inward < 0).any() for place, inward in edges)

@@ -1,0 +1,107 @@
+"""The status of a point at which a run has ended, with its reason in the user's terms."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from cvxcomp.linalg.arrays import Array, largest
+from cvxcomp.model.point import Point
+from cvxcomp.model.scaling import Scale
+from cvxcomp.naming import quote
+from cvxcomp.optimality import degenerate
+from cvxcomp.optimality.residuals import Residuals
+
+CLOSE = 1e3  # times tol: the errors of a point that is `optimal_inaccurate`
+DIVERGED = 1e15  # times the first unit, where the start has vanished in the rounding of x
+FAR = 1e-2 * DIVERGED  # from here, rounding may cancel a fading slope
+STEADY = 1e-3  # of the mean rate of descent: a slope that fades faster may level off
+NAMED = 3  # constraints in one message
+
+
+class Verdict(NamedTuple):
+    status: str
+    reason: str
+    final: bool = True  # whether no remedy could change it
+
+
+OPTIMAL = Verdict("optimal", "The point is feasible and stationary within tol; it may be a local solution only.")
+UNBOUNDED = Verdict("unbounded", "Feasible iterates diverge while the objective keeps improving; bound the variables.")
+LEVELS_OFF = Verdict(
+    "user_limit",
+    "The iterates diverge while the objective levels off, so its best value is not attained; bound the variables.",
+)
+
+
+def stationary(point: Point, y: Array, first_unit: Array) -> Verdict:
+    """The verdict on a point that passes the test, unless it does so because its slopes cancelled far away."""
+    far = np.abs(point.x) > FAR * first_unit
+    return LEVELS_OFF if largest(far) and not point.pull_sizes(y)[far].all() else OPTIMAL
+
+
+def stalled(
+    point: Point, residuals: Residuals, scale: Scale, tol: float, penalty: float | None, reason: str | None
+) -> Verdict:
+    """The verdict on a run that cannot go on. `penalty` is the user's, and `reason` the method's own."""
+    close = residuals.infeasibility <= CLOSE * tol / 10 and residuals.stationarity <= CLOSE * tol
+    if close and not degenerate.at_pole(point, scale.first_unit):
+        reason = f"Progress stopped at rounding level where the error is {residuals.error:.1e}"
+        return Verdict("optimal_inaccurate", f"{reason}; loosen tol, or reformulate the model.", False)
+    if reason is None and not residuals.feasible and penalty is not None and penalty < np.inf:
+        worst = _most_violated(point, residuals.violations * point.model.penalised)
+        reason = (
+            f"The fixed penalty {penalty:g} is too small to be exact, or the constraints cannot be met: the "
+            f"penalty function's minimum violates {worst}; raise penalty, or leave it out."
+        )
+    elif reason is None and (op := degenerate.edge(point, scale.first_unit)):
+        reason = (
+            f"The iterates are stuck where {quote(op.node, 70)} has a pole or its domain ends, and there may be no "
+            "minimum; bound its argument away from there."
+        )
+    elif degenerate.on_plateau(point, residuals.y, scale.size(point.x)):
+        reason = (
+            "The point is on a plateau, where the slope of a function such as exp or tanh is lost in rounding; "
+            "bound the variables or start elsewhere."
+        )
+    reason = reason or (
+        f"No step makes progress, yet stationarity is {residuals.stationarity:.1e}; the model may be singular, "
+        "noisy or degenerate here, so check its derivatives or try another start."
+    )
+    return Verdict("user_limit", reason, False)
+
+
+def infeasible(point: Point, violations: Array) -> Verdict:
+    """The verdict on a local minimum of the violation. `violations` are relative, and zero where they do not count."""
+    worst = _most_violated(point, violations)
+    if not violations[point.model.penalised].any():
+        return Verdict("infeasible", f"The convex constraints have no point in common; relax {worst}.")
+    reason = f"The violation has a local minimum above zero, at {worst}; relax that, or try other starts."
+    return Verdict("infeasible", reason, False)
+
+
+def diverged_outside(penalty: float | None) -> Verdict:
+    advice = "the fixed penalty is too small, so raise it" if penalty else "bound the variables"
+    return Verdict("user_limit", f"The iterates diverge outside the constraints; {advice}.", penalty is not None)
+
+
+def diverged(point: Point, y: Array, growth: float, fall: float) -> Verdict | None:
+    """The verdict on feasible iterates that have grown beyond `DIVERGED`, while the objective fell by `fall`."""
+    model = point.model
+    slack = model.h.one_sided & ~model.objective & (point.c < 0)
+    if growth < DIVERGED**2 and (model.tape.at(DIVERGED * point.x).value[slack] > 0).any():
+        return None  # a constraint may yet stop them
+    rate = -float(point.pull(y * model.objective) @ point.x)  # the fall for each e-fold of x
+    if fall > 0 and rate >= STEADY * fall / np.log(growth):
+        return UNBOUNDED
+    return None if growth < DIVERGED**2 else LEVELS_OFF
+
+
+def _most_violated(point: Point, violations: Array) -> str:
+    terms = sorted(point.model.terms, key=lambda term: -largest(violations[term.rows]))[:NAMED]
+    names = []
+    for term in terms:
+        if largest(violations[term.rows]) >= 1e-3 * largest(violations):
+            what = quote(term.source, 70) if term.source.args else f"the attributes of {term.source.name()}"
+            names.append(f"{what} (off by {largest(point.violations[term.rows]):.3g})")
+    return " and ".join(names)
