@@ -12,7 +12,6 @@ from cvxcomp.linalg.arrays import Array, largest
 from cvxcomp.methods import presets
 from cvxcomp.methods.settings import Settings
 from cvxcomp.model.point import Point
-from cvxcomp.model.scaling import Scale
 from cvxcomp.optimality import status
 from cvxcomp.optimality.degenerate import on_plateau
 from cvxcomp.optimality.residuals import row_sizes

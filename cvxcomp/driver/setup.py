@@ -15,7 +15,7 @@ from cvxcomp.driver.repair import defined_start, projected_start
 from cvxcomp.errors import ModelError, OptionError
 from cvxcomp.ingredients.merit import Merit
 from cvxcomp.ingredients.run import Run
-from cvxcomp.linalg.arrays import Array
+from cvxcomp.linalg.arrays import Array, largest
 from cvxcomp.methods import presets
 from cvxcomp.methods.presets import Method
 from cvxcomp.model.composite import Composite
@@ -135,6 +135,8 @@ class Setup:
 
     def _convex_beyond_h(self, model: Composite) -> bool:
         if not model.h.convex or model.kinks.linearised or model.tape.has_negative_side:
+            return False
+        if largest(model.penalised & model.scalar & ~model.h.one_sided):  # a nonlinear equality
             return False
         return convex_as_written(self.splits.objective, self.splits.constraints)
 

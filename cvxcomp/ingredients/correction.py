@@ -9,6 +9,7 @@ import numpy as np
 from cvxcomp.ingredients.iterate import Trial
 from cvxcomp.ingredients.rules import GOOD, POOR
 from cvxcomp.ingredients.run import Run
+from cvxcomp.linalg.arrays import largest
 from cvxcomp.subproblem.conic import EmptySubproblem
 from cvxcomp.subproblem.problem import Step, Subproblem
 
@@ -24,7 +25,7 @@ def corrected(run: Run, step: Step, resolve: Resolve | None = None) -> Trial:
     if run.merit.fixed == np.inf and run.merit.constrained:  # the projection has corrected it already
         return trial
     for _ in range(CORRECTIONS):
-        if trial.ratio >= GOOD or not trial.point.finite or run.model.linear[1:].all():
+        if trial.ratio >= GOOD or not trial.point.finite or not largest(~run.model.linear[1:]):
             break
         problem = step.problem.but(c=trial.point.c - origin.push(latest.d), weights=run.merit.weights)
         try:

@@ -75,7 +75,7 @@ def _refusal(origin: Point, point: Point, y: Array, scale: Scale) -> Refusal | N
         levels = zip(tape.levels, origin.trace.arguments, point.trace.arguments, strict=True)
         if any(largest(level.room(now) < TO_POLE * level.room(was)) for level, was, now in levels):
             return Refusal.OVERSHOOT
-    if tape.has_tails:
+    if point.trace.in_tail:
         size = scale.size(origin.x)
         if largest(point.saturated(y, size, EPS * origin.pull_sizes(y) * size)):
             return Refusal.OVERSHOOT

@@ -31,6 +31,8 @@ class Merit:
         self.steered = fixed is None and self.constrained
         self.monotone = False  # whether the weights may only rise, which rules out a cycle
         self.ceiling: Array | float = np.inf  # on the violations: below those of any trap that the run has been in
+        self._scalar = self.model.penalised & self.model.scalar
+        self._count = max(np.count_nonzero(self._scalar), 1)
         self._recent = np.zeros(self.model.m)
         self.set_penalty(FIRST_PENALTY)
 
@@ -87,10 +89,12 @@ class Merit:
 
     def _finite_weights(self, y: Array) -> Array:
         model, scale = self.model, self.scale
+        if model.unconstrained:
+            return self.weights
         sizes, units = model.h.uniform(np.abs(y)), scale.objective / scale.rows
         weights = np.where(self.weights == np.inf, HARD_WEIGHT * sizes + units, self.weights)
         if self.monotone or not self.steered:
             return weights
-        rows, sizes = model.penalised & model.scalar, np.maximum(sizes, self._recent)
-        floor = LEAST_WEIGHT * (sizes * rows) @ scale.rows / max(np.count_nonzero(rows), 1) / scale.rows
+        rows, sizes = self._scalar, np.maximum(sizes, self._recent)
+        floor = LEAST_WEIGHT * (sizes * rows) @ scale.rows / self._count / scale.rows
         return np.where(rows, np.minimum(weights, OWN_WEIGHT * sizes + floor + 1e-6 * units), weights)

@@ -29,6 +29,18 @@ def rearrange(low: Lowering, node: Any) -> Form:
     return (forms[0] if len(forms) == 1 else concatenate(forms)).take(source, node.shape)
 
 
+def index(low: Lowering, node: Any) -> Form:
+    key = id(node.args[0]), *[(part.start, part.stop, part.step) for part in node.key]
+    if key not in low.entries:
+        low.entries[key] = rearrange(low, node)
+    return low.entries[key]
+
+
+def add(low: Lowering, node: Any) -> Form:
+    forms, shape = low.arguments(node), node.shape
+    return total([form if form.shape == shape else form.broadcast(shape) for form in forms])
+
+
 def reshape(low: Lowering, node: Any) -> Form:
     return low.form(node.args[0]) if node.order == "F" else rearrange(low, node)
 
@@ -112,10 +124,11 @@ def linearized(low: Lowering, node: Any) -> Form:
     return parts[0] + parts[1] * 1j if form.is_complex else parts[0]
 
 
-REARRANGING = ["index", "special_index", "transpose", "Hstack", "Vstack", "Concatenate", "diag_mat", "upper_tri"]
+REARRANGING = ["special_index", "transpose", "Hstack", "Vstack", "Concatenate", "diag_mat", "upper_tri"]
 
 RULES: dict[str, AtomRule] = dict.fromkeys(REARRANGING, rearrange) | {
-    "AddExpression": lambda low, node: total([form.broadcast(node.shape) for form in low.arguments(node)]),
+    "AddExpression": add,
+    "index": index,
     "NegExpression": lambda low, node: -low.form(node.args[0]),
     "Promote": lambda low, node: low.form(node.args[0]).broadcast(node.shape),
     "broadcast_to": lambda low, node: low.form(node.args[0]).broadcast(node.shape),

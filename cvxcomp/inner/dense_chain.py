@@ -7,7 +7,7 @@ import scipy.sparse as sp
 
 from cvxcomp.inner.level import Level
 from cvxcomp.inner.operator import Operator
-from cvxcomp.linalg.arrays import Array, require_memory
+from cvxcomp.linalg.arrays import Array, largest, require_memory
 from cvxcomp.linalg.hessian import Hessian
 
 
@@ -20,9 +20,11 @@ class DenseChain:
         self.computed = sum(level.size for level in levels)
         rows = self.computed + sum(operator.size for operator in operators)
         require_memory(float(rows) * self.n, "The dense Jacobian")
-        self._all = np.arange(self.computed)
         self.direct = [operator.columns(columns) for operator in operators]
-        self.indirect = [operator.parts_from(first) for operator in operators]
+        self.indirect = [
+            [(rows, matrix, _run_of(cols)) for rows, matrix, cols in operator.parts_from(first)]
+            for operator in operators
+        ]
 
     def differentiate(self, slopes: Sequence[Array]) -> tuple[Array, list[Array]]:
         """The Jacobian of the outputs, and that of each level's arguments."""
@@ -38,11 +40,11 @@ class DenseChain:
                 used += rows.size
                 if not batch.rule.batches:
                     target[:] = sp.csr_array((d, (rows, cols)), (len(target), batch.width)) @ G[batch.inputs]
-                elif batch.width == len(target):
+                elif batch.width == target.shape[0]:
                     np.multiply(d[:, None], G[batch.inputs], out=target)
                 else:
                     terms = d[:, None] * G[batch.inputs]
-                    np.add(terms[: len(target)], terms[len(target) :], out=target)
+                    np.add(terms[: target.shape[0]], terms[target.shape[0] :], out=target)
         return self._apply(-1, computed), arguments
 
     def hessian(self, arguments: Sequence[Array], curvatures: Sequence[Array]) -> Hessian:
@@ -51,16 +53,21 @@ class DenseChain:
         total = np.zeros((self.n, self.n))
         for level, G, h in zip(self.levels, arguments, curvatures, strict=True):
             rows, cols = level.hessian_pattern
-            if rows.size == len(G) and (rows == cols).all():
+            if level.has_diagonal_hessian:
                 total += G.T @ (h[:, None] * G)
-            elif rows.size <= 2 * len(G):
+            elif rows.size <= 2 * G.shape[0]:
                 total += G[rows].T @ (h[:, None] * G[cols])
             else:
                 total += G.T @ (sp.csr_array((h, (rows, cols)), (len(G), len(G))) @ G)
         return Hessian((total + total.T) / 2)
 
     def _apply(self, k: int, computed: Array) -> Array:
-        G = self.direct[k].copy() if self.indirect[k] else self.direct[k]
+        G: Array = self.direct[k] + 0.0 if self.indirect[k] else self.direct[k]
         for rows, matrix, cols in self.indirect[k]:
-            G[rows] += matrix @ (computed if np.array_equal(cols, self._all) else computed[cols])
+            G[rows] += matrix @ computed[cols]
         return G
+
+
+def _run_of(index: Array) -> slice | Array:
+    """A slice in place of consecutive numbers, which spares a copy."""
+    return slice(index[0], index[-1] + 1) if not largest(index[1:] - index[:-1] - 1) else index

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Sequence
 from enum import IntEnum
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -49,7 +50,7 @@ class Form:
 
     @staticmethod
     def literal(value: Any) -> Form:
-        array = dense(value)
+        array = value if value.__class__ is np.ndarray else dense(value)
         return Form(array.shape, array.ravel(order="F") * 1.0)
 
     @staticmethod
@@ -60,8 +61,9 @@ class Form:
 
     @property
     def is_complex(self) -> bool:
-        arrays = [self.offset, self.vals, *(matrix for matrix, _ in self.blocks)]
-        return any(array.dtype.kind == "c" for array in arrays)
+        if self.offset.dtype.kind == "c" or self.vals.dtype.kind == "c":
+            return True
+        return bool(self.blocks) and any(matrix.dtype.kind == "c" for matrix, _ in self.blocks)
 
     @property
     def slots(self) -> Array:
@@ -83,7 +85,7 @@ class Form:
 
     def mapped(self, function: Callable[[Array], Array]) -> Form:
         """The form with an entrywise linear function applied to its coefficients."""
-        blocks = [(function(matrix), cols) for matrix, cols in self.blocks]
+        blocks = [(function(matrix), cols) for matrix, cols in self.blocks] if self.blocks else []
         return Form(self.shape, function(self.offset), self.rows, self.cols, function(self.vals), self.degree, blocks)
 
     @property
@@ -128,7 +130,7 @@ class Form:
         """The product with a number, or with one number for each entry."""
         if not isinstance(factor, np.ndarray) or factor.size == 1:
             number = factor.item() if isinstance(factor, np.ndarray) else factor
-            return self if number == 1 else self.mapped(lambda values: values * number)
+            return self if number == 1 else self.mapped(partial(np.multiply, number))
         blocks = [(matrix * factor[:, None], cols) for matrix, cols in self.blocks]
         vals = self.vals * factor[self.rows]
         return Form(self.shape, self.offset * factor, self.rows, self.cols, vals, self.degree, blocks).pruned()
@@ -200,8 +202,13 @@ def labels(shape: Shape) -> Array:
 
 def total(forms: Sequence[Form]) -> Form:
     """The sum of forms of one size."""
-    offset = sum((form.offset for form in forms[1:]), forms[0].offset)
-    filled = [form for form in forms if form.cols.size] or forms[:1]
+    offset: Any = 0.0
+    degree = Degree.LITERAL
+    filled: list[Form] = []
+    for form in forms:
+        offset, degree = offset + form.offset, form.degree if form.degree > degree else degree
+        filled += (form,) * (form.cols.size > 0)
+    filled = filled or [forms[0]]
     rows, cols, vals = filled[0].rows, filled[0].cols, filled[0].vals
     if len(filled) > 1:
         rows = np.concatenate([form.rows for form in filled])
@@ -212,7 +219,7 @@ def total(forms: Sequence[Form]) -> Form:
         for matrix, slots in form.blocks:
             key = slots.tobytes()
             blocks[key] = (blocks[key][0] + matrix if key in blocks else matrix, slots)
-    result = Form(forms[0].shape, offset, rows, cols, vals, max(f.degree for f in forms), list(blocks.values()))
+    result = Form(forms[0].shape, offset, rows, cols, vals, degree, [*blocks.values()])
     return result.merged() if len(filled) > 1 and cols.size > MERGE_ABOVE * result.size else result
 
 

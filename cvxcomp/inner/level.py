@@ -35,7 +35,7 @@ class Batch:
     def hessian_pattern(self) -> Pattern:
         return self.rule.hessian_pattern(self.width)
 
-    @property
+    @cached_property
     def width(self) -> int:
         return int(self.inputs.stop - self.inputs.start)
 
@@ -87,6 +87,18 @@ class Level:
         )
         return rows, cols
 
+    @cached_property
+    def has_diagonal_hessian(self) -> bool:
+        rows, cols = self.hessian_pattern
+        return bool(rows.size == self.operator.size and (rows == cols).all())
+
+    @cached_property
+    def tail_slopes(self) -> Array:
+        """Where the slopes of functions with flat tails stand among the level's."""
+        return np.flatnonzero(
+            np.repeat([b.rule in SATURATING for b in self.batches], [b.jacobian_pattern[0].size for b in self.batches])
+        )
+
     def arguments(self, v: Array) -> Array:
         """The arguments, with those within rounding of the edge of a closed domain put on it."""
         a: Array = self.operator.apply(v) + self.operator.offset
@@ -113,10 +125,10 @@ class Level:
             u[batch.outputs] = batch.rule.value(part)
 
     def slopes(self, a: Array, u: Array) -> Array:
-        return np.concatenate([batch.rule.slopes(a[batch.inputs], u[batch.outputs]) for batch in self.batches])
+        return _joined([batch.rule.slopes(a[batch.inputs], u[batch.outputs]) for batch in self.batches])
 
     def curvatures(self, a: Array, u: Array, w: Array) -> Array:
-        return np.concatenate([b.rule.curvatures(a[b.inputs], u[b.outputs], w[b.outputs]) for b in self.batches])
+        return _joined([b.rule.curvatures(a[b.inputs], u[b.outputs], w[b.outputs]) for b in self.batches])
 
     def room(self, a: Array) -> Array:
         """How far each argument is from a pole."""
@@ -143,3 +155,7 @@ class Level:
         """The weights on the arguments for weights on the outputs."""
         rows, cols = self.jacobian_pattern
         return np.bincount(cols, slopes * w[rows], self.operator.size).astype(float, copy=False)
+
+
+def _joined(parts: list[Array]) -> Array:
+    return np.concatenate(parts) if parts[1:] else parts[0]

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Hashable, Mapping
+from itertools import repeat
 from typing import Any
 
 import cvxpy as cp
@@ -12,7 +13,7 @@ import scipy.sparse as sp
 from cvxcomp.errors import ModelError, UnsetParameterError
 from cvxcomp.inner.form import Form, labels
 from cvxcomp.inner.graph import Graph
-from cvxcomp.linalg.arrays import Array, Shape, dense
+from cvxcomp.linalg.arrays import Array, Shape, dense, largest
 from cvxcomp.naming import atom_name, quote
 
 AtomRule = Callable[["Lowering", Any], Form]
@@ -38,20 +39,24 @@ class Lowering:
         self._lowered: dict[int, Any] = dict(variables)
         self._forms: dict[int, Form] = {}
         self._visited: list[Any] = []  # keeps the ids in use
+        self._rules: dict[type, AtomRule] = {}
+        self.entries: dict[Hashable, Form] = {}  # by expression and index, as a model may name x[i] many times
         self._labels: dict[Shape, Array] = {}
 
     def form(self, node: Any) -> Form:
         """The form of any expression."""
-        lowered = self._lower(node)
-        if isinstance(lowered, Form):
+        key = id(node)
+        lowered = self._lowered[key] if key in self._lowered else self._lower(node)
+        if lowered.__class__ is Form:
             return lowered
-        if id(node) not in self._forms:
-            self._forms[id(node)] = self._parameter(node) if lowered is PENDING else Form.literal(lowered)
-        return self._forms[id(node)].reshaped(node.shape)
+        if key not in self._forms:
+            form = self._parameter(node) if lowered is PENDING else Form.literal(lowered)
+            self._forms[key] = form if form.shape == (shape := node.shape) else form.reshaped(shape)
+        return self._forms[key]
 
     def arguments(self, node: Any) -> list[Form]:
         """The forms of an atom's arguments."""
-        return [self.form(arg) for arg in node.args]
+        return [*map(self.form, node.args)]
 
     def is_literal(self, node: Any) -> bool:
         """Whether an expression holds neither variables nor Parameters."""
@@ -77,34 +82,45 @@ class Lowering:
         return self._labels[shape]
 
     def _lower(self, root: Any) -> Any:
-        lowered, stack = self._lowered, [root]
+        """Arguments before their atoms, and without recursion, as a model may be thousands of levels deep."""
+        lowered = self._lowered
+        stack: list[tuple[Any, int, Any]] = [(root, first := id(root), None)]
         while stack:
-            node = stack[-1]
-            if id(node) in lowered:
-                stack.pop()
-            elif id(node) not in self.overrides and (waiting := [a for a in _children(node) if id(a) not in lowered]):
-                stack += reversed(waiting)
+            node, key, children = stack[-1]
+            del stack[-1]
+            if key in lowered:
+                continue
+            if children is None:
+                kind = _KINDS[node.__class__] if node.__class__ in _KINDS else _learn_kind(node.__class__)
+                if kind is cp.Constant or kind is cp.Parameter:
+                    lowered[key] = require_finite(node.value, node) if kind is cp.Constant else self._pending(node)
+                    self._visited += (node,)
+                    continue
+                args = () if key in self.overrides else node.args if kind is None else kind(node)
+                children = [*map(id, args)]
+                stack += ((node, key, children), *zip(args[::-1], children[::-1], repeat(None)))
             else:
-                lowered[id(node)] = self._visit(stack.pop())
-                self._visited.append(node)
-        return lowered[id(root)]
+                lowered[key] = self._atom(node, key, children)
+                self._visited += (node,)
+        return lowered[first]
 
-    def _visit(self, node: Any) -> Any:
-        if isinstance(node, cp.Constant):
-            return require_finite(node.value, node)
-        if isinstance(node, cp.Parameter):
-            check_parameter(node)
-            self.parameters.append(node)
-            return PENDING
-        rule = self.overrides.get(id(node))
-        if rule is None:
-            values = [self._lowered[id(arg)] for arg in _children(node)]
-            if values and not any(isinstance(value, Form) for value in values):
-                return PENDING if any(value is PENDING for value in values) else require_finite(node.value, node)
-            rule = self._rule(node)
+    def _pending(self, parameter: Any) -> Any:
+        check_parameter(parameter)
+        self.parameters.append(parameter)
+        return PENDING
+
+    def _atom(self, node: Any, key: int, children: list[int]) -> Any:
+        varies, pending = not children, False
+        for child in children:
+            varies |= self._lowered[child].__class__ is Form
+            pending |= self._lowered[child] is PENDING
+        if not varies:
+            return PENDING if pending else require_finite(node.value, node)
+        if node.__class__ not in self._rules and key not in self.overrides:
+            self._rules[node.__class__] = self._rule(node)
         self.graph.node = node
-        form = rule(self, node)
-        return form if form.shape == node.shape else form.reshaped(node.shape)
+        form = (self.overrides[key] if key in self.overrides else self._rules[node.__class__])(self, node)
+        return form if form.shape == (shape := node.shape) else form.reshaped(shape)
 
     def _rule(self, node: Any) -> AtomRule:
         for cls in type(node).__mro__:
@@ -137,6 +153,8 @@ def check_parameter(parameter: Any) -> None:
 
 def require_finite(value: Any, node: Any) -> Any:
     """The value of a constant, which must be finite."""
+    if value.__class__ is np.ndarray and value.ndim < 2 and largest(value) < np.inf:
+        return value
     entries = value.data if sp.issparse(value) else value
     large = np.ndim(entries) == 2 and entries.size > 10_000 and entries.dtype.kind == "f"
     if not (large and np.isfinite(entries @ np.ones(entries.shape[1])).all()) and not np.isfinite(entries).all():
@@ -149,11 +167,19 @@ class NonFiniteData(ModelError):
     """A constant is NaN or infinite. The split adds where it stands."""
 
 
-def _children(node: Any) -> list[Any]:
-    """An atom's arguments, and the constants that CVXPY keeps beside them."""
-    name = type(node).__name__
-    if name in ("Power", "PowerApprox"):
-        return [*node.args, node.p]
-    if name in ("indicator", "PartialProblem"):
-        return []
-    return [*node.args, node.M] if name == "huber" else list(node.args)
+# An atom's arguments, where CVXPY keeps constants beside them or they are no expressions.
+CHILDREN: dict[str, Callable[[Any], list[Any]]] = {
+    "Power": lambda node: [*node.args, node.p],
+    "PowerApprox": lambda node: [*node.args, node.p],
+    "huber": lambda node: [*node.args, node.M],
+    "indicator": lambda node: [],
+    "PartialProblem": lambda node: [],
+}
+_KINDS: dict[type, Any] = {}  # by class, as isinstance is slow on CVXPY's abstract classes
+
+
+def _learn_kind(cls: type) -> Any:
+    """The class of leaf, or the function for an atom's children, or None if those are its arguments."""
+    leaf = next((leaf for leaf in (cp.Constant, cp.Parameter) if issubclass(cls, leaf)), None)
+    _KINDS[cls] = leaf or CHILDREN.get(cls.__name__)
+    return _KINDS[cls]

@@ -86,7 +86,8 @@ class Unary(Rule):
         return self.jacobian_pattern(inputs, inputs) if self.second else (NO_INDEX, NO_INDEX)
 
     def value(self, a: Array) -> Array:
-        return np.asarray(self.f(a))
+        u: Array = self.f(a)
+        return u
 
     @property
     def singular(self) -> bool:
@@ -103,7 +104,8 @@ class Unary(Rule):
         if self.steep and (edge := self.at_edge(a)).any():
             a = np.where(edge, np.clip(a, self.domain[0] + EDGE, self.domain[1] - EDGE), a)
             u = self.f(a)
-        return np.asarray(self.first(a, u))
+        slopes: Array = self.first(a, u)
+        return slopes
 
     def curvatures(self, a: Array, u: Array, w: Array) -> Array:
         if self.second is None:

@@ -16,7 +16,7 @@ from cvxcomp.inner.operator import Operator
 from cvxcomp.inner.rules import SATURATING, Unary
 from cvxcomp.inner.sparse_chain import SparseChain, TooDense
 from cvxcomp.lazy import cached_property
-from cvxcomp.linalg.arrays import Array, Matrix, all_finite, dense
+from cvxcomp.linalg.arrays import EPS, Array, Matrix, all_finite, dense, largest
 from cvxcomp.linalg.hessian import Hessian
 
 # Below these sizes, SciPy's overhead on sparse matrices exceeds the cost of the zeros.
@@ -148,6 +148,12 @@ class Trace:
     @cached_property
     def differentiable(self) -> bool:
         return self.finite and all(map(all_finite, self.slopes))
+
+    @cached_property
+    def in_tail(self) -> bool:
+        """Whether some argument lies so far out that its function's slope is below rounding."""
+        levels = zip(self.tape.levels, self.slopes, strict=True)
+        return self.tape.has_tails and any(largest(np.abs(d[level.tail_slopes]) < EPS) for level, d in levels)
 
     @cached_property
     def _derivatives(self) -> tuple[Matrix, list[Array]]:

@@ -37,11 +37,12 @@ def require_memory(entries: float, what: str, limit: int = MAX_DENSE_ENTRIES) ->
 def largest(values: Array) -> float:
     """The infinity norm, zero for an empty array."""
     sizes = np.abs(values)
-    return float(sizes.item(sizes.argmax())) if sizes.size else 0.0  # several times faster than max
+    return float(sizes.flat[sizes.argmax()]) if sizes.size else 0.0  # several times faster than max
 
 
 def all_finite(values: Array) -> bool:
-    return largest(values) < np.inf  # argmax finds a NaN first
+    sizes = np.abs(values)
+    return not sizes.size or bool(sizes.flat[sizes.argmax()] < np.inf)  # argmax finds a NaN first
 
 
 def distinct(index: Array) -> tuple[Array, Array]:
@@ -69,6 +70,8 @@ def accumulate(index: Array, values: Array, size: int) -> Array:
 
 def dense(matrix: Matrix) -> Array:
     """A matrix as a NumPy array."""
+    if matrix.__class__ is np.ndarray:
+        return matrix
     if not sp.issparse(matrix):
         return np.asarray(matrix)
     require_memory(np.prod(matrix.shape, dtype=float), "A dense matrix")
@@ -97,7 +100,8 @@ def scaled(matrix: Matrix, rows: Array, columns: Array) -> Matrix:
 def row_maxima(matrix: Matrix, columns: Array) -> Array:
     """The largest entry in each row of a nonnegative matrix, once its columns are scaled."""
     if isinstance(matrix, np.ndarray):
-        return np.asarray((matrix * columns).max(axis=1, initial=0.0))
+        largest_entries: Array = np.maximum.reduce(matrix * columns, axis=1, initial=0.0)
+        return largest_entries
     maxima = np.zeros(matrix.shape[0])
     np.maximum.at(maxima, row_of_entries(matrix), matrix.data * columns[matrix.indices])
     return maxima

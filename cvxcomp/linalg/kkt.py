@@ -73,25 +73,27 @@ class System:
         return self._factor(np.maximum(shift, self.primal_floor), floored, check)
 
     def solve(self, a: Array, b: Array, refinements: int = REFINEMENTS) -> tuple[Array, Array]:
-        d, w = self._solve(a, b)
-        best, kept = np.inf, (d, w)
+        rhs, n = np.concatenate([a, b]), self.n
+        solution, best = self._solve(rhs), np.inf
+        kept, enough = solution, 4 * EPS * min(largest(solution[:n]), largest(rhs)) if refinements else 0.0
         for _ in range(refinements):
-            first, second = a - self.H @ d - self.shift * d - self.Rt @ w, b - self.R @ d + self.q * w
-            error = max(largest(first), largest(second))
-            if not error < best / 2:
-                return (d, w) if error < best else kept
-            if error <= 4 * EPS * min(largest(d), max(largest(a), largest(b))):
+            residual = rhs - self._times(solution)
+            error = largest(residual)
+            if not enough < error < best / 2:
+                solution = solution if error < best else kept
                 break
-            best, kept = error, (d, w)
-            change = self._solve(first, second)
-            d, w = d + change[0], w + change[1]
-        return d, w
+            best, kept, solution = error, solution, solution + self._solve(residual)
+        return solution[:n], solution[n:]
 
     def _factor(self, shift: Array, q: Array, check: bool) -> bool:
         raise NotImplementedError
 
-    def _solve(self, a: Array, b: Array) -> tuple[Array, Array]:
+    def _solve(self, rhs: Array) -> Array:
         raise NotImplementedError
+
+    def _times(self, v: Array) -> Array:
+        d, w = v[: self.n], v[self.n :]
+        return np.concatenate([self.H @ d + self.shift * d + self.Rt @ w, self.R @ d - self.q * w])
 
 
 class Pivoted(System):
@@ -102,19 +104,26 @@ class Pivoted(System):
 
     def _factor(self, shift: Array, q: Array, check: bool) -> bool:
         n, size = self.n, self.n + self.k
-        K = np.zeros((size, size), order="F")
-        K[:n, :n], K[n:, :n] = self.H.matrix, self.R
-        K.flat[:: size + 1] += np.concatenate([shift, -q])
-        self.factors, self.pivots, failed = lapack.dsytrf(K, lower=1, overwrite_a=1)
+        self.K = K = np.zeros((size, size))
+        K[:n, :n], K[n:, :n], K[:n, n:] = self.H.matrix, self.R, self.Rt
+        diagonal = K.reshape(-1)[:: size + 1]
+        own = diagonal[:n] + 0.0
+        diagonal[:n], diagonal[n:] = own + shift, -q
+        self.factors, self.pivots, failed = lapack.dsytrf(K, lower=1)
+        diagonal[:n], diagonal[n:] = own + self.shift, -self.q  # without the regularisation, for the refinement
         if failed or not check:
             return not failed
-        single = self.pivots > 0  # a 2 x 2 pivot has one eigenvalue of each sign
-        negative = np.count_nonzero(self.factors.diagonal()[single] < 0) + (size - np.count_nonzero(single)) // 2
-        return bool(negative == np.count_nonzero(q > 0))
+        # A 2 x 2 pivot has one eigenvalue of each sign.
+        negative = np.where(self.pivots > 0, self.factors.diagonal() < 0, 0.5)
+        return bool(np.add.reduce(negative) == np.add.reduce(q > 0))
 
-    def _solve(self, a: Array, b: Array) -> tuple[Array, Array]:
-        solution, _ = lapack.dsytrs(self.factors, self.pivots, np.concatenate([a, b]), lower=1)
-        return solution[: self.n], solution[self.n :]
+    def _solve(self, rhs: Array) -> Array:
+        solution: Array = lapack.dsytrs(self.factors, self.pivots, rhs, lower=1)[0]
+        return solution
+
+    def _times(self, v: Array) -> Array:
+        product: Array = self.K @ v
+        return product
 
 
 class Condensed(System):
@@ -161,9 +170,10 @@ class Condensed(System):
         self.factors, failed = lapack.dpotrf(M, lower=1, overwrite_a=1, clean=0)
         return not failed
 
-    def _solve(self, a: Array, b: Array) -> tuple[Array, Array]:
+    def _solve(self, rhs: Array) -> Array:
+        a, b = rhs[: self.n], rhs[self.n :]
         d, _ = lapack.dpotrs(self.factors, a + self.Rt @ (self.stiffness * b), lower=1)
-        return d, self.stiffness * (self.R @ d - b)
+        return np.concatenate([d, self.stiffness * (self.R @ d - b)])
 
 
 class Sparse(System):
@@ -212,11 +222,12 @@ class Sparse(System):
             self.entry[0].update(self.upper, upper=True)
         self.entry[1] = self.token
 
-    def _solve(self, a: Array, b: Array) -> tuple[Array, Array]:
+    def _solve(self, rhs: Array) -> Array:
         if self.entry[1] is not self.token:
             self._load()
-        solution = self.entry[0].solve(np.concatenate([a, b, np.zeros(self.H.weights.size)]))
-        return solution[: self.n], solution[self.n : self.n + self.k]
+        padded = np.concatenate([rhs, np.zeros(self.H.weights.size)]) if self.H.weights.size else rhs
+        solution: Array = self.entry[0].solve(padded)[: rhs.size]
+        return solution
 
 
 class Wide(System):
@@ -236,13 +247,13 @@ class Wide(System):
         self.factors, self.pivots, failed = lapack.dsytrf(root @ root.T + np.diag(q[~self.single]), lower=1)
         return not failed
 
-    def _solve(self, a: Array, b: Array) -> tuple[Array, Array]:
-        w, single = np.zeros(self.k), self.single
+    def _solve(self, rhs: Array) -> Array:
+        a, b, w, single = rhs[: self.n], rhs[self.n :], np.zeros(self.k), self.single
         a = a + accumulate(self.entries, self.multiples * self.stiffness * b[single], self.n)
         w[~single] = lapack.dsytrs(self.factors, self.pivots, self.rest @ (a / self.D) - b[~single], lower=1)[0]
         d = (a - w[~single] @ self.rest) / self.D
         w[single] = self.stiffness * (self.multiples * d[self.entries] - b[single])
-        return d, w
+        return np.concatenate([d, w])
 
 
 def system(H: Hessian, R: Matrix, orderings: Orderings) -> System:

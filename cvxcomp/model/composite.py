@@ -56,6 +56,7 @@ class Composite:
             term.rows = slice(self.m, self.m + term.form.size)
             self.m = term.rows.stop
         self.objective, self.penalised, self.exact = (np.repeat([t.role is r for t in ordered], sizes) for r in Role)
+        self.unconstrained = not largest(~self.objective)
         self.linear = np.repeat([term.affine for term in ordered], sizes)
         self.tape = Tape(graph, [term.form for term in ordered])
         self.n = self.tape.n

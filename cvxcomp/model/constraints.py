@@ -12,7 +12,7 @@ from cvxcomp.inner import algebra
 from cvxcomp.inner.form import Degree, Form, concatenate, interleave, labels
 from cvxcomp.inner.graph import Graph, Op
 from cvxcomp.inner.lowering import Lowering, check_parameter
-from cvxcomp.linalg.arrays import Array, accumulate, dense
+from cvxcomp.linalg.arrays import Array, accumulate, dense, largest
 from cvxcomp.model.catalogue import EPIGRAPHS, cone_term, semidefinite_term
 from cvxcomp.model.layout import Placement
 from cvxcomp.model.terms import Reading, Role, Term
@@ -72,10 +72,11 @@ def _finite_side(low: Lowering, constraint: Any) -> tuple[Form, Array]:
     if len(constraint.args) == 1:
         form = low.form(constraint.expr) * (-1 if isinstance(constraint, cp.NonNeg) else 1)
         return form, np.arange(form.size)
-    for bound, other, sign in (constraint.args[1], constraint.args[0], 1), (*constraint.args, -1):
-        if isinstance(bound, cp.Constant) and isinstance(bound.value, np.ndarray | np.generic):
+    left, right = constraint.args
+    for bound, other, sign in (right, left, 1), (left, right, -1):
+        if bound.__class__ is cp.Constant and isinstance(bound.value, np.ndarray | np.generic):
             void = bound.value == sign * np.inf
-            if void.any():
+            if largest(void):
                 limit = low.form(cp.Constant(np.where(void, 0.0, bound.value))).broadcast(constraint.shape)
                 entries = np.flatnonzero(~np.broadcast_to(void, constraint.shape).ravel(order="F"))
                 return ((low.form(other).broadcast(constraint.shape) - limit) * sign).take(entries), entries

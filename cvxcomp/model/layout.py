@@ -6,6 +6,7 @@ from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
+import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
 
@@ -85,15 +86,21 @@ def current_value(leaf: Any) -> Any:
     return leaf.value if leaf.sparse_idx is None else leaf.value_sparse
 
 
-def nodes(*roots: Any) -> Iterator[Any]:
+def nodes(*roots: Any) -> list[Any]:
     """Each distinct node under some roots, in order of appearance."""
-    seen, stack = set(), list(reversed(roots))
+    seen: dict[int, Any] = {}
+    stack = [*roots[::-1]]
     while stack:
         node = stack.pop()
-        if id(node) not in seen:
-            seen.add(id(node))
-            yield node
-            stack += reversed(getattr(node, "args", ()))
+        if (key := id(node)) not in seen:
+            seen[key] = node
+            stack += node.args[::-1]
+    return [*seen.values()]
+
+
+def variables_in(*roots: Any) -> list[Any]:
+    leaves = [node for node in nodes(*roots) if node.__class__ is not cp.Constant and not node.args]
+    return [leaf for leaf in leaves if isinstance(leaf, cp.Variable)]
 
 
 def _structure(variable: Any) -> tuple[Array, Array, Array]:

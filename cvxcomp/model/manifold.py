@@ -106,7 +106,11 @@ class Manifold:
     @staticmethod
     def _search(expression: Any, table: Readings) -> list[Any]:
         """The reported atoms under an expression, those of the variables' attributes aside."""
-        return [node for node in nodes(expression) if id(node) in table and node.args]
+        return (
+            [node for node in nodes(expression) if id(node) in table and node.args]
+            if hasattr(expression, "args")
+            else []
+        )
 
     def _structure(self, group: list[tuple[slice, Reading]]) -> Structure:
         noun = group[0][1].noun

@@ -118,10 +118,10 @@ class Point:
 
     def saturated(self, y: Array, sizes: Array, floor: Array | float) -> Array:
         """The variables on a plateau: a tail has brought what they change in y . c down to `floor`."""
-        if not self.trace.tape.has_tails:
+        if not self.trace.in_tail:
             return np.zeros(sizes.size, bool)
         faint: Array = self.pull_sizes(y) * sizes < floor
-        if faint.any():
+        if largest(faint):
             faint &= (self.curvature_sizes(y, sizes) * sizes < floor) & limits.saturated(self.trace, y != 0)
         return faint
 

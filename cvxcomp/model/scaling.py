@@ -82,7 +82,7 @@ class Scale:
         """Renew the sizes if the iterates have left them behind."""
         size, change = np.abs(point.x), self._change if self.model.affine else self.objective_change(point)
         drifted = change > 0 and not 1 / OBJECTIVE_DRIFT < change / self._change < OBJECTIVE_DRIFT
-        if not drifted and (size <= DRIFT * self._extent).all() and not self.near_pole(point):
+        if not drifted and not largest(size > DRIFT * self._extent) and not self.near_pole(point):
             return False
         span = np.maximum(self._range(point, np.maximum(self._row_sizes(point), self._least_sizes)), size)
         unit = np.where(self.unit > SHRINK * span, np.maximum(SHRINK * span, self.unit / SHRINK), self.unit)
@@ -102,7 +102,7 @@ class Scale:
     def objective_change(self, point: Point) -> float:
         """The most that the objective changes, to second order, when one variable moves by its unit."""
         slopes = point.steepness
-        if point.stiffness.any():
+        if largest(point.stiffness):
             slopes = slopes + point.stiffness * self.rows_at(point) / np.sqrt(self.model.n)
         return largest(self.unit * point.pull_sizes(slopes))
 
@@ -112,7 +112,7 @@ class Scale:
     def near_pole(self, point: Point) -> bool:
         """Whether a constraint has come so near a pole that its slopes hold for only a sliver of a unit."""
         rows = self.model.penalised
-        if not (self.model.tape.has_singularity and rows.any() and (SHRINK**2 * np.abs(point.x) < self.unit).any()):
+        if not (self.model.tape.has_singularity and largest(SHRINK**2 * np.abs(point.x) < self.unit) and largest(rows)):
             return False
         return bool((self.rows_at(point) > SHRINK**2 * limits.variation(point.trace, self.unit))[rows].any())
 

@@ -21,7 +21,7 @@ from cvxcomp.model.composite import Composite
 from cvxcomp.model.constraints import attribute_terms, constraint_terms, zero_term
 from cvxcomp.model.convexity import keeping_rules
 from cvxcomp.model.domains import domain_terms, with_closed_domain
-from cvxcomp.model.layout import Layout, nodes
+from cvxcomp.model.layout import Layout, variables_in
 from cvxcomp.model.lifting import exactly_affine, lift_kinks
 from cvxcomp.model.objective import split_objective
 from cvxcomp.model.terms import Role, Term
@@ -42,7 +42,7 @@ class Choices:
 def split(objective: Any, constraints: list[Any], choices: Choices) -> Composite:
     """Lower the problem to a graph, and sort its parts into h, c and X."""
     graph = Graph()
-    layout = Layout([node for node in nodes(objective, *constraints) if isinstance(node, cp.Variable)])
+    layout = Layout(variables_in(objective, *constraints))
     for placement in layout:
         graph.variable(placement.span.stop - placement.span.start, placement.variable)
     variables = {id(placement.variable): placement.form for placement in layout}

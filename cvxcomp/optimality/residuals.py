@@ -132,7 +132,7 @@ def _relative_error(
         terms += point.pull_sizes(sizes.active * (WEAK * F) / sizes.rows)
     gradient = point.pull(y)
     errors = np.abs(gradient) / (terms + TINY)
-    if model.tape.has_tails:
+    if point.trace.in_tail:
         errors[point.saturated(y, s, UNDERFLOW)] = 1.0
 
     V = float(of_objective[1:] @ np.abs(point.c[1:]) + (K * free) @ s)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, replace
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import cvxpy as cp
 import numpy as np
@@ -24,8 +24,7 @@ def weighted_sum(weights: Array, values: Any, total: Any = None) -> Any:
     return total if weights[0] == 1 else weights[0] * total
 
 
-@dataclass(frozen=True)
-class Face:
+class Face(NamedTuple):
     """The manifold that a prox lands on, with h's second-order model along it.
 
     With e = R (z - point), the rows of zero compliance are the manifold's local equations, e_i = 0,
@@ -50,11 +49,13 @@ class Face:
         return Face(np.zeros(size), gradient, Selection(NO_INDEX, size), NO_VALUES, np.ones(size, np.int8))
 
     def residual(self, z: Array) -> Array:
-        return np.asarray(self.basis.apply(z - self.point))
+        residual: Array = self.basis.apply(z - self.point)
+        return residual
 
     def coordinates(self, y: Array) -> Array:
         """The multipliers w of the rows that bring gradient + R' w nearest to y."""
-        return np.asarray(np.where(self.compliance < 0, -1.0, 1.0) * np.asarray(self.basis.apply(y - self.gradient)))
+        w: Array = (1.0 - 2.0 * (self.compliance < 0)) * self.basis.apply(y - self.gradient)
+        return w
 
     def subgradient(self, z: Array, y: Array) -> Array:
         """The extension's gradient at z, with y's multipliers on the equations."""
@@ -109,6 +110,11 @@ class Outer:
     def expression(self, z: Any, coefficients: Sequence[Any]) -> Modelled:
         """The function in CVXPY, in a form that stays DPP while its coefficients are Parameters."""
         raise NotImplementedError
+
+    def free_expression(self, coefficients: Sequence[Any]) -> tuple[Any, Any, list[Any]]:
+        """An argument made of new variables, with the function's cost and constraints there."""
+        z = cp.Variable(self.size, name="z")
+        return z, *self.expression(z, coefficients)
 
     def written(self, argument: Argument) -> Modelled:
         """The function in CVXPY as a person would write it, with constant weights."""

@@ -57,7 +57,8 @@ class Piecewise(Outer):
 
     def slope(self, z: Array) -> Array:
         """A subgradient: the one nearest to zero at a kink."""
-        return self._clip(np.where(z == 0, 0.0, z / self.q))
+        slope: Array = np.minimum(np.maximum(z / (self.q + (z == 0)), self.lo), self.hi)
+        return slope
 
     def stiffness(self, z: Array) -> Array:
         """The second derivative, zero at a kink."""
@@ -72,10 +73,13 @@ class Piecewise(Outer):
 
     def values(self, z: Array) -> Array:
         y = self.slope(z)
-        return np.asarray(y * (z - self.q * y / 2))
+        values: Array = y * (z - self.q * y / 2)
+        return values
 
     def rescaled(self, weight: Array, unit: Array) -> Piecewise:
-        return Piecewise(self.shape * np.array([unit, unit, 1 / (unit * unit)]), self.weight * weight)
+        shape = self.shape * unit
+        shape[2] = self.shape[2] / (unit * unit)
+        return Piecewise(shape, self.weight * weight)
 
     def dual(self, v: Array, gamma: float) -> Array:
         return self._clip(v / (self.q + gamma))
@@ -91,9 +95,9 @@ class Piecewise(Outer):
     def face(self, v: Array, gamma: float) -> Face:
         y = v / (self.q + gamma)
         above, below = (y >= self.hi) | (self.lo == self.hi), y <= self.lo
-        pattern = np.where(above, 1, np.where(below, -1, 0)).astype(np.int8)
-        inside = np.flatnonzero(pattern == 0)
-        gradient = np.where(above, self.hi, np.where(below, self.lo, 0.0))
+        pattern = np.subtract(above, below & ~above, dtype=np.int8)
+        (inside,), gradient = (pattern == 0).nonzero(), self._clip(y)
+        gradient[inside] = 0.0
         return Face(np.zeros(self.size), gradient, Selection(inside, self.size), self.q[inside], pattern)
 
     def nearest_subgradient(self, z: Array, y: Array) -> tuple[Array, float, Array]:
@@ -102,7 +106,7 @@ class Piecewise(Outer):
         above, below = (v >= self.hi) | (self.lo == self.hi), v <= self.lo
         inside, kinked = ~(above | below), self.q == 0
         y = np.where(inside, np.where(kinked, y, z / self.q), self._clip(v))
-        return y, largest(z[inside & kinked]), above.view(np.int8) - (below & ~above).view(np.int8)
+        return y, largest(z[inside & kinked]), np.subtract(above, below & ~above, dtype=np.int8)
 
     def tight(self, z: Array, slack: Array) -> Array:
         return (np.abs(z) <= slack) & ~self.smooth
@@ -112,7 +116,7 @@ class Piecewise(Outer):
         """Which entries are linear, and of the others which have a quadratic, a rising and a falling part."""
         lo, hi, q = self.shape
         linear = lo == hi
-        bounded = np.where(self.shape[:2] == 0, True, np.isfinite(self.shape[:2]) & np.isfinite(self.weight))
+        bounded = (self.shape[:2] == 0) | (np.isfinite(self.shape[:2]) & np.isfinite(self.weight))
         return np.array([linear, q > 0, bounded[1] & ~linear, bounded[0] & ~linear])
 
     @property
@@ -126,23 +130,28 @@ class Piecewise(Outer):
         return [curvature, np.maximum(slopes, 0.0), np.maximum(-slopes, 0.0)]
 
     def expression(self, z: Any, coefficients: Sequence[Any]) -> Modelled:
-        """z splits into a linear, a rising, a falling and a quadratic part, at the least total cost."""
+        argument, cost, constraints = self.free_expression(coefficients)
+        return cost, [z == argument, *constraints]
+
+    def free_expression(self, coefficients: Sequence[Any]) -> tuple[Any, Any, list[Any]]:
+        """z is the sum of a linear, a rising, a falling and a quadratic part, at the least total cost."""
         linear, quadratic, rising, falling = map(np.flatnonzero, self._parts)
         curvature, plus, minus = coefficients
-        cost, rest, constraints = 0.0, z, []
+        pieces, costs, constraints = [], [], []
 
         def spread(entries: Array, signs: Array) -> Any:
             return sp.csc_array((signs, entries, np.arange(entries.size + 1)), (self.size, entries.size))
 
         if (entries := np.concatenate([linear, rising, falling])).size:
             parts = cp.Variable(entries.size, name="parts")
-            signs = np.repeat([1.0, -1.0], [entries.size - falling.size, falling.size])
-            cost, rest = (plus - minus) @ parts, rest - spread(entries, signs) @ parts
-            constraints = [parts[linear.size :] >= 0] if entries.size > linear.size else []
+            pieces.append(spread(entries, np.repeat([1.0, -1.0], [entries.size - falling.size, falling.size])) @ parts)
+            costs.append((plus - minus) @ parts)
+            constraints = [cp.NonNeg(parts[linear.size :])] if entries.size > linear.size else []
         if quadratic.size:
             part = cp.Variable(quadratic.size, name="quadratic")
-            cost, rest = cost + curvature @ cp.square(part), rest - spread(quadratic, np.ones(part.size)) @ part
-        return cost, [rest == 0, *constraints]
+            pieces.append(spread(quadratic, np.ones(part.size)) @ part)
+            costs.append(curvature @ cp.square(part))
+        return sum(pieces[1:], pieces[0]) if pieces else np.zeros(self.size), sum(costs), constraints
 
     def written(self, argument: Argument) -> Modelled:
         """One summand or constraint for each function in the table above."""
@@ -182,7 +191,8 @@ class Piecewise(Outer):
         return Piecewise(np.hstack([m.shape for m in members]), np.concatenate([m.weight for m in members]))
 
     def _clip(self, y: Array) -> Array:
-        return np.asarray(np.minimum(np.maximum(y, self.lo), self.hi))
+        clipped: Array = np.minimum(np.maximum(y, self.lo), self.hi)
+        return clipped
 
 
 def linear(size: int) -> Piecewise:

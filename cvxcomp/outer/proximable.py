@@ -102,7 +102,7 @@ class Proximable(Outer):
         return Face(point, y, basis, compliance, np.ones(self.size, np.int8))
 
     def _jacobian_of_prox(self, v: Array) -> tuple[Array, Array | None]:
-        """Its eigenvalues and eigenvectors. Those of a function that acts entry by entry take three calls, and are None."""
+        """Its eigenvalues and eigenvectors. A function that acts entry by entry takes three calls, and has None."""
         point, step = self.prox(v, 1.0), DIFFERENCE * (largest(v) or 1.0)
         first, second = (
             (self.prox(v + step * d, 1.0) - point) / (step * d)

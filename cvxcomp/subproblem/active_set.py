@@ -6,7 +6,7 @@ the subproblem from a warm start, or polishes another solver's answer to machine
 
 import numpy as np
 
-from cvxcomp.linalg.arrays import MAX_DENSE_ENTRIES, Array, largest
+from cvxcomp.linalg.arrays import MAX_DENSE_ENTRIES, Array, all_finite, largest
 from cvxcomp.linalg.kkt import Orderings, system
 from cvxcomp.outer.base import Face
 from cvxcomp.subproblem.problem import Scaled
@@ -25,6 +25,8 @@ def affordable(problem: Scaled) -> bool:
 
 def fits(problem: Scaled) -> bool:
     """Whether the equations of the manifolds fit in memory."""
+    if not problem.h.curved:
+        return True
     spectral = sum(part.size for part in problem.h.parts if part.program == "SDP")
     return bool(spectral * problem.J.shape[1] <= ROTATED_ENTRIES)
 
@@ -37,7 +39,7 @@ def newton_step(problem: Scaled, face: Face, y: Array, orderings: Orderings) -> 
     centre = face.gradient + face.basis.adjoint(face.coordinates(y) * (face.compliance == 0))
     d, w = kkt.solve(-(problem.J.T @ centre), -face.residual(problem.c))
     y = centre + face.basis.adjoint(w)
-    return (d, y) if np.isfinite(d).all() and np.isfinite(y).all() else None
+    return (d, y) if all_finite(d) and all_finite(w) else None
 
 
 def _hopeless(problem: Scaled, face: Face) -> bool:

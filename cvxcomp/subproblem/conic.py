@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Hashable, Mapping
-from types import SimpleNamespace
 from typing import Any, NamedTuple
 
 import cvxpy as cp
@@ -86,21 +85,18 @@ class Clarabel(Backend):
         import clarabel
 
         P, q, A, b, cones = self.compiled.refill(numbers)
-        chosen = clarabel.DefaultSettings()
-        for name, value in ({"verbose": False} | settings).items():
-            setattr(chosen, name, value)
-        # A new solver scales the new data, which `update` would not. It reads lists much faster than arrays.
-        data = _listed(P), q.tolist(), _listed(A), b.tolist()
-        solution = clarabel.DefaultSolver(*data, dims_to_solver_cones(cones), chosen).solve()
+        if self.warm and self.workspace.is_data_update_allowed():  # Clarabel reads lists much faster than arrays
+            self.workspace.update(P=P.data.tolist(), q=q.tolist(), A=A.data.tolist(), b=b.tolist())
+        else:
+            self.settings = clarabel.DefaultSettings()
+            for name, value in ({"verbose": False} | settings).items():
+                setattr(self.settings, name, value)
+            self.workspace: Any = clarabel.DefaultSolver(P, q, A, b, dims_to_solver_cones(cones), self.settings)
+        solution = self.workspace.solve()
         status = CLARABEL_STATUS.get(str(solution.status), cp.SOLVER_ERROR)
-        if status == cp.OPTIMAL_INACCURATE and chosen.reduced_tol_feas < INACCURATE:
+        if status == cp.OPTIMAL_INACCURATE and self.settings.reduced_tol_feas < INACCURATE:
             status = cp.OPTIMAL
         return Answer(status, np.array(solution.x[self.compiled.d]), np.array(solution.z[self.compiled.y]))
-
-
-def _listed(matrix: Any) -> Any:
-    arrays = {name: getattr(matrix, name).tolist() for name in ("data", "indices", "indptr")}
-    return SimpleNamespace(**arrays, shape=matrix.shape, nnz=matrix.nnz, has_canonical_format=True)
 
 
 class Osqp(Backend):
@@ -134,7 +130,7 @@ class Conic:
     ) -> tuple[Array, Array, float] | None:
         """The step, the multipliers and their error, or None on failure."""
         numbers = Numbers(problem)
-        if not all(map(all_finite, numbers.arrays)):
+        if not all_finite(np.concatenate(numbers.arrays, axis=None)):
             return None
         backend = self._backend(problem, numbers, solver)
         backend.warm &= not careful  # a solver's state holds its settings and scaling

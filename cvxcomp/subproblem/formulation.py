@@ -24,15 +24,12 @@ class Numbers:
     def __init__(self, problem: Scaled) -> None:
         self.c, self.J = problem.c, problem.J
         self.F = problem.J[:0] if problem.source.B is None else problem.B.square_root()
-        self.damping = problem.damping if problem.source.mu else NO_VALUES
+        self.half_damping = problem.damping / 2 if problem.source.mu else NO_VALUES
         self.coefficients = [values for part in problem.h.parts for values in part.coefficients()]
         self._signatures = [part.signature for part in problem.h.parts]
-
-    @property
-    def arrays(self) -> list[Array]:
-        """The values of a formulation's Parameters, in their order."""
         J, F = (M if isinstance(M, np.ndarray) else M.data for M in (self.J, self.F))
-        return [values for values in (self.c, J, F, self.damping, *self.coefficients) if values.size]
+        # The values of a formulation's Parameters, in their order.
+        self.arrays = [values for values in (self.c, J, F, self.half_damping, *self.coefficients) if values.size]
 
     @property
     def structure(self) -> Hashable:
@@ -41,7 +38,7 @@ class Numbers:
             M.shape if isinstance(M, np.ndarray) else (M.indptr.tobytes(), M.indices.tobytes())
             for M in (self.J, self.F)
         )
-        return J, F, self.damping.size, *self._signatures
+        return J, F, self.half_damping.size, *self._signatures
 
     @property
     def fit_parameters(self) -> bool:
@@ -58,18 +55,19 @@ class Formulation:
     def __init__(self, h: Sum, numbers: Numbers, parametric: bool) -> None:
         self.parametric = parametric
         self.parameters: list[Any] = []
-        self.d, z = cp.Variable(numbers.J.shape[1], name="d"), cp.Variable(numbers.c.size, name="z")
-        self.link = self._leaf("c", numbers.c) + self._product("J", numbers.J) == z
-        cost, constraints = 0.0, [self.link]
+        self.d = cp.Variable(numbers.J.shape[1], name="d")
+        linearisation = self._leaf("c", numbers.c) + self._product("J", numbers.J)
+        costs, arguments, constraints = [], [], []
         if numbers.F.shape[0]:
-            cost = cp.sum_squares(self._product("F", numbers.F)) / 2
-        if numbers.damping.size:
-            cost += self._leaf("damping", numbers.damping, nonneg=True) @ cp.square(self.d) / 2
+            costs.append(cp.sum_squares(self._product("F", numbers.F)) / 2)
+        if numbers.half_damping.size:
+            costs.append(self._leaf("half_damping", numbers.half_damping, nonneg=True) @ cp.square(self.d))
         leaves = (self._leaf(f"w{k}", values, nonneg=True) for k, values in enumerate(numbers.coefficients))
-        for rows, part in h:
-            term, needs = part.expression(z[rows], [next(leaves) for _ in part.coefficients()])
-            cost, constraints = cost + term, constraints + needs
-        self.problem = cp.Problem(cp.Minimize(cost), constraints)
+        for part in h.parts:
+            z, cost, needs = part.free_expression([next(leaves) for _ in part.coefficients()])
+            costs, arguments, constraints = [*costs, cost], [*arguments, z], constraints + needs
+        self.link = linearisation == (cp.hstack(arguments) if arguments[1:] else arguments[0])
+        self.problem = cp.Problem(cp.Minimize(sum(costs[1:], costs[0])), [self.link, *constraints])
 
     def refill(self, numbers: Numbers) -> None:
         for parameter, values in zip(self.parameters, numbers.arrays, strict=False):  # none if not parametric

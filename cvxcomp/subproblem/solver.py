@@ -25,7 +25,7 @@ TOLERANCE = 1e-10  # for data of size one; the polish supplies the last digits
 ROUNDS, POLISH_ROUNDS = 6, 5  # corrections of a guessed manifold, and of one that a solver has found
 POLISH_GAMMAS = (1.0, 1e-3)  # the second trusts z over y, for rows that are all nearly active
 SECOND_POLISH_UP_TO = 1000  # rows
-LONG_STEP = 1e-3  # of a unit
+LONG_STEP, CLARABEL_STEP = 1e-3, 1e-5  # of a unit: for our own methods, which may stop early, and for Clarabel
 HARD_SLACK = 1e-6  # the most by which an unpolished answer may break a hard constraint
 INACCURATE_ANSWERS = 4  # in a row, from a named solver that has used up its iterations on each
 
@@ -150,4 +150,4 @@ def _accurate(problem: Scaled, d: Array, error: float, backend: str) -> bool:
         return largest(d) > LONG_STEP
     roots = problem.linearisation.model.tape.has_steep_edge  # a root magnifies what is left of a zero
     plain = backend == "CLARABEL" and not (error or problem.h.curved or problem.source.needs_squares or roots)
-    return plain and largest(d * problem.linearisation.unit / problem.source.linearisation.unit) > LONG_STEP
+    return plain and largest(d * problem.linearisation.unit / problem.source.linearisation.unit) > CLARABEL_STEP
