@@ -10,30 +10,40 @@ import cvxcomp as cc
 
 
 def maxquad():
-    """Returns the variable, the term, and what the max is taken over."""
-    x, index, pieces = cp.Variable(10), np.arange(1.0, 11), []
+    """Returns the variable, the term, and a function for what the max is taken over and for a subgradient."""
+    x, index, data = cp.Variable(10), np.arange(1.0, 11), []
     for k in range(1, 6):
         A = np.triu(np.exp(index[:, None] / index) * np.cos(np.outer(index, index)) * np.sin(k), 1)
         A += A.T
         A += np.diag(index / 10 * abs(np.sin(k)) + np.abs(A).sum(axis=1))
-        pieces.append(cp.quad_form(x, A) - (np.exp(index / k) * np.sin(index * k)) @ x)
-    pieces = cp.hstack(pieces)
-    return x, cp.max(pieces), lambda: pieces.value
+        data.append((A, np.exp(index / k) * np.sin(index * k)))
+
+    def levels(point):
+        values = np.array([point @ A @ point - b @ point for A, b in data])
+        A, b = data[values.argmax()]
+        return values, 2 * A @ point - b
+
+    return x, cp.max(cp.hstack([cp.quad_form(x, A) - b @ x for A, b in data])), levels
 
 
 def eigmax():
     M, x = np.random.default_rng(0).normal(size=(26, 50, 50)), cp.Variable(25)
     M = (M + M.transpose(0, 2, 1)) / 2
     matrix = M[0] + cp.reshape(M[1:].reshape(25, -1).T @ x, (50, 50), order="C")
-    return x, cp.lambda_max((matrix + matrix.T) / 2), lambda: np.linalg.eigvalsh(matrix.value)
+
+    def levels(point):
+        values, vectors = np.linalg.eigh(M[0] + np.tensordot(point, M[1:], 1))
+        return values, M[1:] @ vectors[:, -1] @ vectors[:, -1]
+
+    return x, cp.lambda_max((matrix + matrix.T) / 2), levels
 
 
-def bfgs(x, term, start):
+def bfgs(levels, start):
     """The values along SciPy's BFGS with subgradients, the usual baseline."""
 
     def oracle(point):
-        x.value = point
-        return term.value, term.grad[x].toarray().ravel()
+        values, subgradient = levels(point)
+        return values.max(), subgradient
 
     path = [start]
     for _ in range(10):  # its line search gives up at a kink, so it is restarted
@@ -55,7 +65,7 @@ for (top, bottom), (name, build) in zip(
     problem = cp.Problem(cp.Minimize(term))
     best = cc.solve(problem)
     near = x.value + 1e-2 * np.cos(np.arange(x.size))  # manifold-newton is a local method
-    errors = bfgs(x, term, near) - best.value
+    errors = bfgs(levels, near) - best.value
     print(f"{name}: {best.value:.14f}, {best.manifold[term].summary}")
     print(f"  {'BFGS':16} {errors.size - 1:4} iterations, error {errors[-1]:8.1e}")
     top.semilogy(errors, ":", color="black", label="SciPy's BFGS")
@@ -72,8 +82,7 @@ for (top, bottom), (name, build) in zip(
 
     structure, ranges = best.manifold[term], []
     for row in rows:  # those of manifold-newton
-        x.value = row.point[x]
-        ranges.append(identifying_range(levels(), structure.rank or len(structure.active)))
+        ranges.append(identifying_range(levels(row.point[x])[0], structure.rank or len(structure.active)))
     bottom.fill_between(range(len(rows)), *np.maximum(ranges, 1e-16).T, alpha=0.25, label="identifies the manifold")
     bottom.semilogy(range(len(rows) - 1), [1 / row.mu for row in rows[1:]], "o-", label="gamma of the next step")
     top.set(title=name, xlim=(-1, 40), ylabel="error in the value")

@@ -14,8 +14,8 @@ from pathlib import Path
 import pytest
 
 import cvxcomp as cc
-from cvxcomp.result import Row
 from cvxcomp.options import Options
+from cvxcomp.result import Row
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -86,9 +86,12 @@ def test_docstring_examples():
     assert sum(result.failed for result in results) == 0 and sum(result.attempted for result in results) > 30
 
 
-BELOW = {"atoms": set(), "inner": {"atoms"}, "outer": {"atoms"}, "model": {"atoms", "inner", "outer"}}
-BELOW["subproblem"] = BELOW["report"] = BELOW["model"] | {"model"}
-BELOW["algorithm"] = BELOW["subproblem"] | {"subproblem"}
+# Each package may import those before it. `inner` and `outer` do not know each other.
+ORDER = ["linalg", "atoms", "inner", "outer", "model", "subproblem", "optimality", "ingredients", "methods", "driver"]
+BELOW = {package: set(ORDER[:k]) for k, package in enumerate(ORDER)}
+BELOW["outer"] -= {"inner"}
+BELOW["report"] = BELOW["optimality"]
+BELOW["driver"] |= {"report", "options", "result"}
 
 
 @pytest.mark.parametrize("package", BELOW)
@@ -99,8 +102,8 @@ def test_imports_run_one_way(package):
             imported |= {node.module} if isinstance(node, ast.ImportFrom) else set()
             imported |= {alias.name for alias in node.names} if isinstance(node, ast.Import) else set()
     ours = {[*name.split("."), ""][1] for name in imported if name.startswith("cvxcomp")}
-    assert ours <= BELOW[package] | {package, "linalg", "lazy", "errors", "naming"}
-    assert package != "algorithm" or not any(name.startswith("cvxpy") for name in imported)
+    assert ours <= BELOW[package] | {package, "lazy", "errors", "naming"}
+    assert package not in ("optimality", "ingredients", "methods") or "cvxpy" not in imported
 
 
 def test_importing_loads_no_extra():

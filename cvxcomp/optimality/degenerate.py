@@ -40,9 +40,17 @@ def secant_curvature(point: Point, y: Array, size: Array) -> Array:
     return change
 
 
-def flat_minimum(point: Point, y: Array, downhill: Array) -> bool:
-    """Whether a negligible slope changes sign a little way on: it does at a flat minimum, and not on a plateau."""
-    d = PROBE * downhill
+def flat_minimum(point: Point, y: Array, size: Array) -> bool:
+    """Whether a negligible slope changes sign a little way on: it does at a flat minimum, and not on a plateau.
+
+    Only the variables with a nonzero `size` move. Where the slope has underflowed, either way may be downhill.
+    """
+    downhill = -np.sign(point.pull(y))
+    ways = (1, -1) if (size * (downhill == 0)).any() else (1,)
+    return all(_rises(point, y, PROBE * size * np.where(downhill == 0, way, downhill)) for way in ways)
+
+
+def _rises(point: Point, y: Array, d: Array) -> bool:
     probe = point.trace.tape.at(point.x + d)
     if not probe.differentiable:
         return False

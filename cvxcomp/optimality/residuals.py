@@ -146,7 +146,7 @@ def _relative_error(
     error, rest = largest(errors), max(distance or 0.0, gap / (V + abs(gap) + TINY))
     if error > tol >= rest and largest(gradient * s * (errors > tol)) <= tol * WEAK * F:
         negligible = np.minimum(errors, point.pull_sizes(y) * s / (WEAK * F + TINY))
-        if largest(negligible) <= tol and degenerate.flat_minimum(point, y, s * np.copysign(errors > tol, -gradient)):
+        if largest(negligible) <= tol and degenerate.flat_minimum(point, y, s * (errors > tol)):
             error = largest(negligible)
     return max(error, rest) if error < np.inf and gap < np.inf else np.inf
 

@@ -57,7 +57,9 @@ class Formulation:
         self.parameters: list[Any] = []
         self.d = cp.Variable(numbers.J.shape[1], name="d")
         linearisation = self._leaf("c", numbers.c) + self._product("J", numbers.J)
-        costs, arguments, constraints = [], [], []
+        costs: list[Any] = []
+        arguments: list[Any] = []
+        constraints: list[Any] = []
         if numbers.F.shape[0]:
             costs.append(cp.sum_squares(self._product("F", numbers.F)) / 2)
         if numbers.half_damping.size:

@@ -6,9 +6,10 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
+import scipy.sparse as sp
 
 from cvxcomp.lazy import cached_property
-from cvxcomp.linalg.arrays import SMALLEST_ROW, Array, Matrix, identity_like, largest, row_maxima, scaled, stack
+from cvxcomp.linalg.arrays import SMALLEST_ROW, Array, Matrix, dense, identity_like, largest, row_maxima, scaled, stack
 from cvxcomp.linalg.hessian import Hessian
 from cvxcomp.model.point import Point
 from cvxcomp.outer import piecewise
@@ -161,11 +162,13 @@ class Scaled(NamedTuple):
         return Step(self.source, d * linear.unit, y[:m] * self.factor / linear.rows, z, error)
 
 
-def absorb_squares(h: Sum, c: Array, J: Matrix, B: Hessian) -> tuple[Sum, Hessian, Array]:
-    """h with its squares replaced by their tangents at c, B with their curvature, and that curvature by row."""
-    scalar, c = h.scalar, c[: h.scalar.size]
-    stiffness = np.where(scalar.quadratic, 1 / scalar.q, 0.0)
-    tangent = np.array([c / scalar.shape[2], c / scalar.shape[2], 0 * c])
-    first = piecewise.Piecewise(np.where(scalar.quadratic, tangent, scalar.shape), scalar.weight)
+def absorb_squares(h: Sum, c: Array, J: Matrix, B: Hessian) -> tuple[Sum, Matrix, Hessian, Array]:
+    """The same function of d, less a constant, with the slope of h's squares in row 0 and their curvature in B.
+
+    The squares stay in h with the weight zero, so that nothing is compiled anew. Also returns their curvature by row.
+    """
+    stiffness = h.padded(np.where(h.scalar.quadratic, 1 / h.scalar.q, 0.0))
     rows = np.flatnonzero(stiffness)
-    return Sum([first, *h.parts[1:]]), B.plus(J[rows], stiffness[rows]), h.padded(stiffness)
+    first = dense(J[:1]) + (stiffness * c) @ J / h.scalar.hi[0]
+    J_new = stack([first if isinstance(J, np.ndarray) else sp.csr_array(first), J[1:]])
+    return h.rescaled(1.0 * (stiffness == 0), np.ones(c.size)), J_new, B.plus(J[rows], stiffness[rows]), stiffness

@@ -110,15 +110,15 @@ class Solver:
             return interior_point(problem, tolerance, early, self.orderings)
         convex, moved = problem, None
         if problem.source.needs_squares:
-            h, B, moved = absorb_squares(problem.h, problem.c, problem.J, problem.B)
-            convex = problem._replace(h=h, B=B)
+            h, J, B, moved = absorb_squares(problem.h, problem.c, problem.J, problem.B)
+            convex = problem._replace(h=h, J=J, B=B)
         if backend == PMM:
             answer = proximal_multipliers(convex, y, tolerance, early and moved is None, self.orderings)
         else:
             answer = self.workspace.conic.solve(convex, backend, options, careful)
         if answer is None or moved is None:
             return answer
-        return answer[0], answer[1] + moved * (problem.J @ answer[0]), answer[2]
+        return answer[0], answer[1] + moved * (problem.c + problem.J @ answer[0]), answer[2]
 
     def _polished(self, problem: Scaled, answer: Answer, backend: str, exact: bool) -> Step | None:
         d, y, error = answer

@@ -66,8 +66,8 @@ class Statement:
         d, J = cp.Variable(self.metric.size, name="d"), sp.csr_array(self.J) if sp.issparse(self.J) else self.J
         h, B, constant = self.h.rescaled(self.weights, np.ones(self.c.size)), self.B, self.constant
         if B is not None and self.needs_squares:
-            h, B, stiffness = absorb_squares(h, self.c, J, B)
-            constant -= float(stiffness @ self.c**2) / 2
+            h, J, B, stiffness = absorb_squares(h, self.c, J, B)
+            constant += float(stiffness @ self.c**2) / 2
         names: dict[str, int] = {}
 
         def argument(rows: Array) -> Any:

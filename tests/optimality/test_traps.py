@@ -151,11 +151,8 @@ def test_a_slope_lost_in_a_tail_is_a_plateau(algorithm, objective, start):
 @pytest.mark.parametrize("start", [10.0, 40.0])
 def test_a_converged_variable_does_not_vouch_for_one_on_a_plateau(algorithm, start):
     x = cp.Variable(2, value=[start, 3.0])
-    with pytest.warns(cc.AccuracyWarning):
-        result = cc.solve(
-            cp.Problem(cp.Minimize((cc.erf(x[0]) - 0.3) ** 2 + (x[1] ** 2 - 2) ** 2)), algorithm=algorithm
-        )
-    assert result.status == "optimal_inaccurate" and "flat" in result.reason
+    result = cc.solve(cp.Problem(cp.Minimize((cc.erf(x[0]) - 0.3) ** 2 + (x[1] ** 2 - 2) ** 2)), algorithm=algorithm)
+    assert result.status == "user_limit" and "plateau" in result.reason
 
 
 def test_a_faint_slope_leads_off_a_plateau():

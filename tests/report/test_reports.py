@@ -35,12 +35,15 @@ def test_a_plain_solve_of_our_atoms_says_what_to_do():
         cp.Problem(cp.Minimize(cc.linearize(x**2))).solve()
 
 
-def test_verbose_prints_one_aligned_line_an_iteration(capsys):
-    result = cc.solve(hs71().build(), verbose=True, algorithm="prox-linear")
+def test_verbose_prints_one_aligned_line_for_each_trial(capsys):
+    result = cc.solve(hs71().build(), verbose=True, algorithm="prox-linear", mu=1e-4)
     lines = capsys.readouterr().out.splitlines()
     table = lines[3:-1]
-    assert "solver interior" in lines[1] and lines[-1].startswith("optimal")
-    assert [int(line.split()[0]) for line in table] == list(range(result.iterations + 1))
+    assert "solver CLARABEL" in lines[1] and lines[-1].startswith("optimal")
+    assert [int(line.split()[0]) for line in table] == [row.iteration for row in result.history]
+    assert ["rejected" in line for line in table] == [not row.accepted for row in result.history]
+    assert any("rejected" in line for line in table)
+    assert float(table[1].split()[7]) == pytest.approx(result.history[1].ratio, abs=1e-3)
     assert len({len(line) for line in table}) == 1
 
 

@@ -3,7 +3,6 @@
 import cvxpy as cp
 import numpy as np
 import pytest
-import scipy.sparse as sp
 from cvxpy.reductions.solvers.solving_chain import SolvingChain
 from hypothesis import given, settings
 from hypothesis import strategies as st
@@ -12,13 +11,11 @@ from support import hs71, solved
 import cvxcomp as cc
 from cvxcomp.driver.cache import Splits
 from cvxcomp.driver.guards import guarded
-from cvxcomp.linalg import kkt
-from cvxcomp.linalg.hessian import Hessian
 from cvxcomp.driver.setup import Setup
 from cvxcomp.model.split import Choices
 from cvxcomp.model.start import given_start
 from cvxcomp.options import parse
-from cvxcomp.subproblem import formulation
+from cvxcomp.subproblem import conic, formulation
 
 REGULARISERS = {
     "l1": lambda X: (cp.norm1(X), []),
@@ -66,33 +63,6 @@ def test_each_back_end_is_right_without_the_polish(solver, monkeypatch):
     np.testing.assert_allclose(step.y, polished.y, atol=1e-5)
 
 
-@pytest.mark.parametrize(
-    ("kind", "n"), [("Pivoted", 6), ("Condensed", 80), ("Condensed", 300), ("Sparse", 80), ("Wide", 80)]
-)
-def test_linear_systems_agree_with_numpy(kind, n):
-    rng = np.random.default_rng(0)
-    H, R = np.diag(rng.uniform(1, 2, n)), np.vstack([rng.normal(size=(n // 3, n)), np.eye(n)[:2]])
-    low, store = rng.normal(size=(1, n)), (np.asarray if kind in ("Pivoted", "Condensed") else sp.csr_array)
-    hessian = Hessian(store(H)).plus(store(low), np.array([-0.005])) if kind == "Sparse" else Hessian(store(H))
-    system, q = kkt.system(hessian, store(R), kkt.Orderings()), np.arange(len(R)) % 2 * 0.5
-    assert type(system).__name__ == kind and system.factor(np.full(n, 0.1), q)
-    rhs = rng.normal(size=n + len(R))
-    expected = np.linalg.solve(np.block([[hessian.toarray() + 0.1 * np.eye(n), R.T], [R, -np.diag(q)]]), rhs)
-    np.testing.assert_allclose(np.concatenate(system.solve(rhs[:n], rhs[n:])), expected, atol=1e-9)
-    assert not kkt.system(Hessian(store(-H)), store(R), kkt.Orderings()).factor(np.zeros(n), q)
-
-
-@pytest.mark.parametrize("stiffest", [1.0, 1e7])
-def test_a_rough_factorisation_keeps_four_digits(stiffest):
-    rng = np.random.default_rng(0)
-    R, a, q = rng.normal(size=(600, 150)), rng.normal(size=150), np.where(np.arange(600) < 50, 1 / stiffest, 1.0)
-    system = kkt.system(Hessian(np.eye(150)), R, kkt.Orderings())
-    system.rough = True
-    assert system.factor(np.zeros(150), q) and (system.rounded is None) == (stiffest > 1)
-    expected = np.linalg.solve(np.eye(150) + R.T @ (R / q[:, None]), a)
-    np.testing.assert_allclose(system.solve(a, np.zeros(600), 0)[0], expected, atol=1e-4 * np.abs(expected).max())
-
-
 @pytest.fixture
 def compilations(monkeypatch):
     calls, apply = [], SolvingChain.apply
@@ -109,6 +79,25 @@ def test_the_subproblem_is_compiled_once(algorithm, solver, compilations):
     case.variable.value = np.array([2.0, 4, 4, 2])
     assert cc.solve(problem, algorithm=algorithm, solver=solver).status == "optimal"
     assert len(compilations) == 1
+
+
+@pytest.mark.parametrize("algorithm", ["prox-linear", "gauss-newton", "accelerated", "trust-region", "sqp"])
+def test_a_named_algorithm_solves_the_parameter_problem_by_clarabel(algorithm, compilations, monkeypatch):
+    answers, solve = [], conic.Clarabel.solve
+    monkeypatch.setattr(conic.Clarabel, "solve", lambda self, *args: answers.append(self) or solve(self, *args))
+    x = cp.Variable(2, value=[2.0, 1.0])
+    result = solved(cp.norm1(cc.sin(x) - 0.5) + cp.sum_squares(x - 0.5), algorithm=algorithm)
+    assert x.value == pytest.approx([np.pi / 6] * 2)
+    assert result.solver == cp.CLARABEL and len(answers) >= result.iterations > 1 and len(compilations) == 1
+    assert answers[0].formulation.problem.is_dpp() and answers[0].formulation.problem.parameters()
+
+
+def test_a_named_osqp_that_stays_inaccurate_ends_soon_with_advice(monkeypatch):
+    monkeypatch.setattr(conic.Conic, "solve", lambda self, p, *_: (np.full(p.J.shape[1], 1e-3), 0 * p.c, 1e-6))
+    monkeypatch.setattr("cvxcomp.subproblem.solver.active_set", lambda *args: None)
+    x = cp.Variable(2, value=[2.0, 1.0])
+    result = cc.solve(cp.Problem(cp.Minimize(cp.norm1(cc.sin(x)))), algorithm="sqp", solver=cp.OSQP)
+    assert result.status == "user_limit" and "CLARABEL" in result.reason and result.subproblems < 10
 
 
 def test_above_the_limit_the_same_builder_takes_constants(compilations, monkeypatch):

@@ -1,0 +1,85 @@
+"""Each remedy for a stall, on a model that is not solved without it."""
+
+from contextlib import suppress
+
+import cvxpy as cp
+import numpy as np
+import pytest
+from scipy.special import erfinv
+from support import charalambous, hs56, hs71
+
+import cvxcomp as cc
+from cvxcomp.driver import local, remedies
+from cvxcomp.subproblem.solver import Solver
+
+
+def ill_conditioned(monkeypatch):
+    """A solver that fails whenever mu is small."""
+    solve = Solver.solve
+    monkeypatch.setattr(Solver, "solve", lambda s, p, *a, **k: solve(s, p, *a, **k) if p.mu >= 0.1 else None)
+    return charalambous().build(), {"algorithm": "prox-linear", "mu": 1e-3}, charalambous().value
+
+
+def ratio_of_kinks(_):
+    R, w = np.random.default_rng(2).normal(0.002, 0.02, (200, 8)), cp.Variable(8, nonneg=True)
+    problem = cp.Problem(cp.Minimize(-cp.sum(cp.pos(R @ w)) / cp.sum(cp.neg(R @ w))), [cp.sum(w) == 1])
+    v = cp.Variable(8, nonneg=True)  # Charnes and Cooper's linear program
+    return problem, {}, cp.Problem(cp.Minimize(-cp.sum(R @ v)), [cp.sum(cp.neg(R @ v)) <= 1]).solve(cp.HIGHS) - 1
+
+
+def last_digits(_):
+    return hs56().build(), {"algorithm": "gauss-newton"}, hs56().value
+
+
+def plateau(_):
+    x = cp.Variable(value=10.0)
+    return cp.Problem(cp.Minimize((cc.erf(x) - 0.3) ** 2), [x >= erfinv(0.3) - 9]), {}, 0.0
+
+
+def infeasible_start(_):
+    return hs71().build(), {"algorithm": "sqp", "penalty": np.inf}, hs71().value
+
+
+def stale_units(_):
+    x = cp.Variable(3, value=[1.0, 1.0, 0.2])
+    problem = cp.Problem(cp.Minimize(1e12 * x[0] + x[1] + x[2]), [x[0] >= 0, cp.sum_squares(x[1:]) == 2])
+    return problem, {"algorithm": "sqp"}, -2.0
+
+
+def edge_of_a_domain(_):
+    x = cp.Variable(2)
+    return cp.Problem(cp.Minimize(cp.sqrt(x[0] + x[1]) + cp.sum_squares(x - [-3, 1]))), {}, 2.0
+
+
+def unlucky_seed(_):
+    x = cp.Variable()  # the violation has a local minimum at one, near every seeded start
+    return cp.Problem(cp.Maximize(x), [2 * x**3 - 3 * x**2 <= -5]), {}, -1.0
+
+
+NEEDS = {
+    "regularisation": ill_conditioned,
+    "multiplier estimate": ratio_of_kinks,
+    "Newton steps": last_digits,
+    "extrapolation": plateau,
+    "feasibility restoration": infeasible_start,
+    "rescaling": stale_units,
+    "reformulation": edge_of_a_domain,
+    "new start": unlucky_seed,
+}
+
+
+def test_every_remedy_has_a_model():
+    assert [remedy.name for remedy in remedies.remedies(None)] == list(NEEDS)
+
+
+@pytest.mark.filterwarnings("ignore::cvxcomp.AccuracyWarning")
+@pytest.mark.parametrize("name", NEEDS)
+def test_a_model_is_solved_with_it_and_not_without(name, monkeypatch):
+    problem, options, value = NEEDS[name](monkeypatch)
+    result = cc.solve(problem, **options)
+    assert result.status == "optimal" and result.value == pytest.approx(value, abs=1e-6)
+
+    monkeypatch.setattr(local, "remedies", lambda setup: [r for r in remedies.remedies(setup) if r.name != name])
+    problem, options, _ = NEEDS[name](monkeypatch)
+    with suppress(cc.SolverError):
+        assert cc.solve(problem, **options).status != "optimal"
