@@ -23,6 +23,7 @@ from cvxcomp.atoms.elementwise import (
 )
 from cvxcomp.atoms.function import function
 from cvxcomp.atoms.linearize import linearize
+from cvxcomp.atoms.losses import cauchy, soft_l1, tukey
 from cvxcomp.atoms.matrix import det, inv, kron, quad_form
 from cvxcomp.atoms.penalties import exp_penalty, mcp, scad
 from cvxcomp.atoms.proximable import proximable
@@ -47,6 +48,7 @@ __all__ = [
     "asin",
     "atan",
     "atan2",
+    "cauchy",
     "check_jacobian",
     "cos",
     "cosh",
@@ -68,10 +70,12 @@ __all__ = [
     "sigmoid",
     "sin",
     "sinh",
+    "soft_l1",
     "solve",
     "steps",
     "tan",
     "tanh",
+    "tukey",
 ]
 
 _cp.Problem.register_solve("composite", _solve_for_value)

@@ -25,6 +25,7 @@ INFIX = {
 POSTFIX = {"PSD": " >> 0", "NonNeg": " >= 0", "NonPos": " <= 0", "Zero": " == 0", "transpose": ".T"}
 SILENT = {"Promote", "broadcast_to", "psd_wrap"}
 PUBLIC_NAMES = {
+    "PartialProblem": "partial_optimize",
     "Sum": "sum",
     "Hstack": "hstack",
     "Vstack": "vstack",
@@ -74,6 +75,8 @@ def _spell(node: Any, depth: int, binding: int, every_argument: bool = False) ->
         return str(node.name())
     if depth > MAX_DEPTH:
         return "..."
+    if kind == "PartialProblem":
+        return f"partial_optimize({_spell(node.args[0].objective.expr, depth + 1, 0)})"
     if kind in SILENT:
         return _spell(node.args[0], depth, binding)
 

@@ -47,7 +47,7 @@ class Function:
     def jacobian(self, values: list[Any], outputs: int) -> Any:
         """jac at the values as one matrix, with the arguments' columns side by side."""
         assert self.jac is not None
-        result = self.jac(*(np.array(value, float) for value in values))
+        result = self._call(self.jac, "jac", values)
         sizes = [np.size(value) for value in values]
         if len(values) == 1 or not isinstance(result, tuple | list) or len(result) != len(values):
             return self._matrix(result, (outputs, sum(sizes)), "jac")
@@ -62,8 +62,19 @@ class Function:
         """hess at the values: the Hessian of weights . fun."""
         assert self.hess is not None
         size = sum(np.size(value) for value in values)
-        result = self.hess(*(np.array(value, float) for value in values), weights)
+        result = self._call(self.hess, "hess", [*values, weights])
         return self._matrix(result, (size, size), "hess")
+
+    def _call(self, derivative: Callable[..., Any], role: str, values: list[Any]) -> Any:
+        try:
+            return derivative(*(np.array(value, float) for value in values))
+        except TypeError as error:
+            if error.__traceback__ and error.__traceback__.tb_next:  # raised inside the function, not by the call
+                raise
+            wanted = f"the arguments of {self.name}" + (" and then the weights w" if role == "hess" else "")
+            raise ModelError(
+                f"The {role} of {self.name} has the wrong signature: it must take {wanted}. ({error})"
+            ) from None
 
     def _matrix(self, result: Any, shape: tuple[int, int], role: str) -> Any:
         if not sp.issparse(result):

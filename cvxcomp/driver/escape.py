@@ -10,6 +10,7 @@ import numpy as np
 from cvxcomp.ingredients.iterate import Iterate, Trial
 from cvxcomp.ingredients.projection import project, scaled_violation
 from cvxcomp.ingredients.run import Run
+from cvxcomp.inner import limits
 from cvxcomp.linalg.arrays import Array, largest
 from cvxcomp.model.point import Point, probe_directions
 from cvxcomp.model.scaling import Scale
@@ -88,6 +89,7 @@ def _search(run: Run, directions: Iterable[Array], kind: str, lengths: Array = L
                 if (
                     point
                     and usable(point, iterate.y)
+                    and (merit.crosses_poles or not limits.crosses_pole(iterate.point.trace, point.trace))
                     and merit.value(point, iterate.y) < iterate.point.objective - gain
                 ):
                     return Trial(point, iterate.y, kind=kind)

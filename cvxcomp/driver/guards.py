@@ -12,6 +12,8 @@ from typing import Any
 import numpy as np
 from threadpoolctl import ThreadpoolController
 
+from cvxcomp.errors import ModelError
+
 LARGEST_KEPT_BYTES = 31 << 20  # just under the most that glibc adapts to
 INTERNAL_MODULES = r"(cvxcomp|cvxpy|osqp|scs|clarabel)(\.|$)"
 
@@ -71,4 +73,9 @@ def guarded() -> Iterator[None]:
     """Overflow and NaN at a trial point are expected, and are dealt with where they arise."""
     _keep_freed_memory()
     with QUIET, ONE_THREAD, np.errstate(all="ignore"):
-        yield
+        try:
+            yield
+        except MemoryError as error:
+            raise ModelError(
+                f"The model does not fit in memory: {error}. Make it smaller, or its data sparse."
+            ) from error

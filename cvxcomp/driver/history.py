@@ -104,8 +104,11 @@ class History:
             self._halted = isinstance(answer, bool | np.bool_) and bool(answer)
         return row
 
+    def time_left(self) -> float:
+        return np.inf if self.settings.time_limit is None else self.settings.time_limit - self.elapsed
+
     def check_time(self) -> None:
-        if self.settings.time_limit is not None and self.elapsed >= self.settings.time_limit:
+        if self.time_left() <= 0:
             raise LimitReached(
                 f"The time limit of {self.settings.time_limit:g} s ran out; raise time_limit, or solve again."
             )

@@ -5,6 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from cvxcomp.driver.cache import Memory, Prepared, Splits
+from cvxcomp.driver.finish import inside_domains, with_exact_entries
 from cvxcomp.driver.history import History, LimitReached, Rows
 from cvxcomp.driver.loop import Driver
 from cvxcomp.driver.remedies import remedies
@@ -22,6 +23,7 @@ INTERRUPTED = "The run was interrupted; solve again to continue."
 def solve_from(splits: Splits, prepared: Prepared, given: Array, options: Options, history: History) -> Rows[Outcome]:
     """Solve from an x that has NaN where the user gave no start."""
     setup = Setup(splits, prepared, given, options)
+    setup.tally.time_left = history.time_left
     driver = Driver(*setup.start(given), history, remedies(setup))
     history.describe(driver.run.model)
     log = history.show = Log(driver.run.model, options.algorithm, driver.run.solver.choice) if options.verbose else None
@@ -35,12 +37,18 @@ def solve_from(splits: Splits, prepared: Prepared, given: Array, options: Option
         if driver.best is not driver.run.iterate.point:
             driver.move_to(driver.best, driver.run.iterate.y)
         verdict = Verdict("user_limit", str(limit) if isinstance(limit, LimitReached) else INTERRUPTED)
+        driver.return_to_best_attempt(verdict)
     run = driver.run
     if isinstance(driver.cause, SubproblemFailure) and verdict.status == "user_limit" and not history.iterations:
         raise SolverError(
             f"{' and '.join(run.solver.choice.backends)} could not solve the subproblem, even with a "
             "larger mu and more careful settings. Try another solver, or leave solver out."
         )
+    if verdict.status != "optimal" and (name := run.model.tape.single_precision_function()):
+        advice = f"The function {name} computes in single precision, which is too coarse; make it use float64."
+        verdict = verdict._replace(reason=f"{advice} {verdict.reason}")
+    if verdict.status in ("optimal", "optimal_inaccurate"):
+        run.iterate = with_exact_entries(run)
     outcome = _outcome(driver, verdict)
     if verdict.status == "optimal":
         setup.prepared.memory = Memory(outcome.x, run.iterate.residuals.y, run.merit.penalty, run.scale)
@@ -52,12 +60,13 @@ def solve_from(splits: Splits, prepared: Prepared, given: Array, options: Option
 def _outcome(driver: Driver, verdict: Verdict) -> Outcome:
     run, history = driver.run, driver.history
     model, (point, _, residuals, *_), size = run.model, run.iterate, run.model.layout.size
+    x = inside_domains(point, run.solver.orderings)
     value = {"infeasible": np.inf, "unbounded": -np.inf}.get(verdict.status, point.objective)
     result = Result(
         status=verdict.status,
         reason=verdict.reason,
         value=model.sign * value + 0.0,
-        point={placement.variable: placement.read(point.x) for placement in model.layout},
+        point={placement.variable: placement.read(x) for placement in model.layout},
         iterations=history.iterations,
         subproblems=run.solver.tally.solved,
         stationarity=residuals.stationarity,
@@ -71,4 +80,4 @@ def _outcome(driver: Driver, verdict: Verdict) -> Outcome:
     )
     result._subproblems = history.subproblems
     duals = [(term.source, term.dual(residuals.y[term.rows])) for term in model.terms if term.dual]
-    return Outcome(result, point.x[:size], run.scale.unit[:size], duals, residuals.feasible)
+    return Outcome(result, x[:size], run.scale.unit[:size], duals, residuals.feasible)

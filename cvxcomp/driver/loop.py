@@ -20,11 +20,13 @@ from cvxcomp.methods.presets import Method
 from cvxcomp.model.point import Point
 from cvxcomp.model.scaling import Scale
 from cvxcomp.optimality import degenerate, status
+from cvxcomp.optimality.runaway import runs_away
 from cvxcomp.optimality.status import Verdict
 from cvxcomp.result import Row
 from cvxcomp.subproblem.choice import PROX
 from cvxcomp.subproblem.problem import Step
 
+CLEARLY_BETTER = 1e-6  # relative: by less, an attempt that failed does not displace a later one
 MACHINE_PRECISION = 1e-14  # of the residuals: polishing beyond it only stirs rounding errors
 POLISH_STEPS = 4  # Newton's, which double the digits each time
 SETTLED = 1e-9  # of the objective: the last change in a run that has converged
@@ -33,6 +35,17 @@ EQUILIBRATE_AT = (50, 100, 200, 400, 800)  # iterations: a first-order run this 
 
 class Diverged(Stalled):
     """The iterates diverge outside the constraints."""
+
+
+class RanAway(Stalled):
+    """The iterates diverge while the objective levels off."""
+
+
+class Attempt(NamedTuple):
+    """How a run ended before a remedy began another."""
+
+    run: Run
+    verdict: Verdict
 
 
 class Stall(NamedTuple):
@@ -64,6 +77,7 @@ class Driver:
     ) -> None:
         self.history, self.remedies, self.goal = history, remedies, goal
         self.cause: Stalled | None = None  # of the stall that ended the run
+        self._attempts: list[Attempt] = []
         self.begin(run, method)
 
     def begin(self, run: Run, method: Method) -> None:
@@ -77,7 +91,7 @@ class Driver:
         used: Counter[str] = Counter()
         while True:
             try:
-                return (yield from self._descend())
+                return self.return_to_best_attempt((yield from self._descend()))
             except Stalled as cause:
                 stall = Stall(cause, self.verdict_on(cause))
             for remedy in self.remedies:
@@ -90,12 +104,26 @@ class Driver:
                     stall = Stall(stall.cause, verdict)
             else:
                 self.cause = stall.cause
-                return stall.verdict
+                return self.return_to_best_attempt(stall.verdict)
+
+    def set_aside(self, verdict: Verdict) -> None:
+        """Keep the present run, in case the one that follows ends worse."""
+        self._attempts.append(Attempt(self.run, verdict))
+
+    def return_to_best_attempt(self, verdict: Verdict) -> Verdict:
+        """Take up the run that ended best, and return its verdict. A tie goes to the latest."""
+        for attempt in reversed(self._attempts):
+            if _better(attempt.run.iterate, self.run.iterate):
+                self.run, verdict = attempt
+                self.history.describe(self.run.model)
+        return verdict
 
     def verdict_on(self, cause: Stalled) -> Verdict:
         run = self.run
         if isinstance(cause, Diverged):
             return status.diverged_outside(run.merit.fixed)
+        if isinstance(cause, RanAway) or (run.iterate.residuals.error <= status.CLOSE * run.tol and self._runs_away()):
+            return status.LEVELS_OFF
         if cause.final:
             return Verdict("user_limit", str(cause.reason))
         reason = cause.reason or self.method.stall_reason
@@ -160,11 +188,15 @@ class Driver:
                     raise Stalled
                 lower = escape.lower_point(run, self.trail, history.settings.seed, saddles=bool(self.method.polish))
                 if lower is None:
-                    return status.stationary(run.iterate.point, run.iterate.residuals.y, run.scale.first_unit)
+                    if self._runs_away():
+                        raise RanAway
+                    return status.OPTIMAL
                 history.check_limits()
                 yield self.advance(lower)
                 trials = self.method.trials(self.mu)
             elif verdict := self._divergence():
+                if verdict is status.LEVELS_OFF:
+                    raise RanAway
                 return verdict
             else:
                 history.check_limits()
@@ -175,7 +207,7 @@ class Driver:
                     yield history.write(trial, origin.point, None, run.merit.largest_weight)
                     history.check_time()
                     progress.rejected(trial, origin)
-                yield self.advance(trial)
+                yield self.advance(run.stabilised(trial))
                 if not self._passes():
                     progress.accepted(trial, origin, run.iterate)
         return status.OPTIMAL
@@ -189,6 +221,13 @@ class Driver:
         point = run.iterate.point
         settled = abs(self.trail.last_fall) <= SETTLED * abs(point.objective)
         return settled or not degenerate.at_pole(point, run.scale.first_unit)
+
+    def _runs_away(self) -> bool:
+        run, (point, _, residuals, *_) = self.run, self.run.iterate
+        if status.cancelled_far_away(point, residuals.y, run.scale.first_unit):
+            return True
+        sizes = run.scale.size(point.x), run.scale.first_unit
+        return not self.goal and runs_away(point, residuals.y, run.merit.weights, *sizes, run.solver.orderings)
 
     def _divergence(self) -> Verdict | None:
         run, point = self.run, self.run.iterate.point
@@ -218,3 +257,10 @@ class Driver:
         if run.scale.enabled and run.model.tape.exact_hessian and not point.matrix_free and run.solver.backend != PROX:
             run.scale.equilibrate(point.hessian(residuals.y).matrix.diagonal())
             run.iterate = run.iterate_at(point, y, step)
+
+
+def _better(first: Iterate, second: Iterate) -> bool:
+    if first.residuals.feasible != second.residuals.feasible:
+        return first.residuals.feasible
+    a, b = (it.point.objective if first.residuals.feasible else largest(it.point.violations) for it in (first, second))
+    return a < b - CLEARLY_BETTER * abs(b)

@@ -16,7 +16,7 @@ import numpy as np
 
 from cvxcomp.driver.cache import Splits
 from cvxcomp.driver.guards import guarded
-from cvxcomp.driver.history import History, drained
+from cvxcomp.driver.history import History, LimitReached, drained
 from cvxcomp.driver.local import INTERRUPTED, solve_from
 from cvxcomp.driver.setup import choices_for
 from cvxcomp.linalg.arrays import Array, largest
@@ -60,7 +60,11 @@ def solve_from_many(splits: Splits, model: Composite, options: Options) -> Outco
         best = solved[0]
     best.result.solutions = _distinct(solved)
     best.result.failures = [
-        f"{type(a).__name__}: {a}" if isinstance(a, Exception) else a.result.reason
+        a.result.reason
+        if isinstance(a, Outcome)
+        else str(a)
+        if isinstance(a, LimitReached)
+        else f"{type(a).__name__}: {a}"
         for a in answers
         if isinstance(a, Exception) or a.result.status not in SOLVED
     ]
@@ -87,7 +91,7 @@ def _answers(
     splits: Splits, starts: list[Array], options: Options, deadline: float | None
 ) -> Iterator[Outcome | Exception]:
     if joblib.effective_n_jobs(options.n_jobs) == 1 and not _on_cluster():
-        yield from (_attempt(splits, x, options, deadline) for x in starts)
+        yield from (_attempt(splits, x, options, deadline, k == 0) for k, x in enumerate(starts))
         return
     job = cloudpickle.dumps((splits.objective, splits.constraints, options))
     known = _known(splits)
@@ -95,7 +99,7 @@ def _answers(
         parallel = joblib.Parallel(options.n_jobs, return_as="generator")
     except ValueError:  # a back end that cannot yield results one by one
         parallel = joblib.Parallel(options.n_jobs)
-    for packed in parallel(joblib.delayed(_work)(job, x, deadline) for x in starts):
+    for packed in parallel(joblib.delayed(_work)(job, x, deadline, k == 0) for k, x in enumerate(starts)):
         unpickler = _Unpickler(io.BytesIO(packed))
         unpickler.known = known
         yield unpickler.load()
@@ -105,8 +109,10 @@ def _on_cluster() -> bool:
     return "Dask" in type(joblib.parallel.get_active_backend()[0]).__name__
 
 
-def _attempt(splits: Splits, x: Array, options: Options, deadline: float | None) -> Outcome | Exception:
+def _attempt(splits: Splits, x: Array, options: Options, deadline: float | None, first: bool) -> Outcome | Exception:
     if deadline is not None:
+        if time.time() >= deadline and not first:  # the first gives the result a point
+            return LimitReached("The time limit ran out before this start was begun; raise time_limit.")
         options = replace(options, time_limit=max(deadline - time.time(), 0.0))
     try:
         options = replace(options, rule=deepcopy(options.rule))  # a rule's memory must not pass from start to start
@@ -117,12 +123,12 @@ def _attempt(splits: Splits, x: Array, options: Options, deadline: float | None)
         return error
 
 
-def _work(job: bytes, x: Array, deadline: float | None) -> bytes:
+def _work(job: bytes, x: Array, deadline: float | None, first: bool) -> bytes:
     """One start in a worker. CVXPY's ids are per process, so expressions go back as their places in the model."""
     objective, constraints, options = pickle.loads(job)
     splits, buffer = Splits(objective, constraints), io.BytesIO()
     with guarded():
-        answer = _attempt(splits, x, options, deadline)
+        answer = _attempt(splits, x, options, deadline, first)
     pickler = _Pickler(buffer)
     pickler.places = {id(node): place for place, node in enumerate(_known(splits))}
     pickler.dump(RuntimeError(f"{type(answer).__name__}: {answer}") if _unpicklable(answer) else answer)

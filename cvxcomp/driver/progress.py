@@ -10,7 +10,9 @@ from cvxcomp.errors import Stalled
 from cvxcomp.ingredients.iterate import Iterate, Refusal, Trial
 from cvxcomp.ingredients.merit import Merit
 from cvxcomp.ingredients.steering import linearised_violation
+from cvxcomp.inner import limits
 from cvxcomp.linalg.arrays import EPS, largest
+from cvxcomp.model.domains import with_closed_domain
 
 MAX_TRIALS = 400  # in one iteration: enough for tau = 1.1 to cross the range of a float's digits
 LARGEST_MU = 1e30  # times a typical one
@@ -23,6 +25,7 @@ STUCK_STEPS, SLOWEST_APPROACH = 4, 1e-3  # this many steps, each removing less t
 SUSPECT_PENALTY = 1e5  # a penalty this large calls for a look at whether the constraints can be met at all
 CYCLE, SETBACKS = 8, 20  # iterates remembered; and how often one may be no better than those, in value and violation
 
+BLOCKED_STEPS, EDGE = 2, 1e-3  # this many steps cut short by a domain, this near its edge in the variables' sizes
 UNRESTORED = (
     "Restoration keeps failing to return to the constraints within half a step, so transversality "
     "may fail near this point; use a finite penalty, or leave penalty out."
@@ -35,23 +38,34 @@ class Progress:
     def __init__(self, merit: Merit) -> None:
         self.merit, self.suspect = merit, max(SUSPECT_PENALTY, 100 * merit.penalty)
         self.least_error = np.inf
-        self.rejections = self.idle = self.stuck = self.setbacks = 0
+        self.rejections = self.idle = self.stuck = self.setbacks = self.blocked = 0
+        self._left_domain = False
         self.recent: deque[tuple[float, float]] = deque(maxlen=CYCLE)
 
     def rejected(self, trial: Trial, iterate: Iterate) -> None:
         scale, unrestored = self.merit.scale, trial.refusal is Refusal.UNRESTORED
         self.rejections += 1
+        self._left_domain |= trial.refusal is Refusal.UNDEFINED
         length = largest(trial.step.d / scale.size(iterate.point.x)) if trial.step else np.inf
         too_short = length <= (SHORTEST_UNRESTORED if unrestored else EPS)
         if too_short or self.rejections >= MAX_TRIALS or (trial.step and trial.mu > LARGEST_MU * scale.typical_mu):
             raise Stalled(UNRESTORED if unrestored else None)
 
     def accepted(self, trial: Trial, origin: Iterate, iterate: Iterate) -> None:
-        self.rejections = 0
+        self.blocked = self.blocked + 1 if self._left_domain and self._on_edge(iterate) else 0
+        self.rejections, self._left_domain = 0, False
+        if self.blocked >= BLOCKED_STEPS:
+            raise Stalled
         if self.merit.steered:
             self.merit.monotone |= self._cycles(iterate)
         if self._stagnates(trial, origin, iterate) or (self.merit.steered and self._stays_infeasible(origin, iterate)):
             raise Stalled
+
+    def _on_edge(self, iterate: Iterate) -> bool:
+        """Whether the iterate is at the edge of a domain that is no constraint yet, and could become one."""
+        point = iterate.point
+        op = None if point.model.holds_domains else limits.near_edge(point.trace, EDGE * self.merit.scale.size(point.x))
+        return op is not None and bool(with_closed_domain([op]))
 
     def _stagnates(self, trial: Trial, origin: Iterate, iterate: Iterate) -> bool:
         merit, error, y = self.merit, iterate.residuals.error, iterate.y

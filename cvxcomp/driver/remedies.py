@@ -14,10 +14,11 @@ from cvxcomp.driver.setup import Setup
 from cvxcomp.errors import SubproblemFailure
 from cvxcomp.ingredients.curvature import Curvature
 from cvxcomp.ingredients.iterate import Iterate
+from cvxcomp.inner import limits
 from cvxcomp.methods.auto import newton_polish
 from cvxcomp.methods.presets import MU_MIN
 from cvxcomp.model.scaling import Scale
-from cvxcomp.optimality.degenerate import on_plateau
+from cvxcomp.optimality import degenerate
 from cvxcomp.optimality.status import Verdict
 from cvxcomp.subproblem.choice import PROX
 from cvxcomp.subproblem.conic import EmptySubproblem
@@ -25,6 +26,7 @@ from cvxcomp.subproblem.conic import EmptySubproblem
 LEAST_MU, LARGEST_MU = 1e-6, 1e10  # times a typical one: the range in which a larger mu may help a solver
 LIGHT_MUS = (1e-6, 1e-3)  # times a typical one: too little damping to bias the multipliers
 NEAR = 1e-2  # of the residuals: from here Newton steps converge
+DECADES, MOST_RATES = 10.0 ** np.arange(-8, 9), 12  # the factors tried on a variable in a tail, and on how many
 STALE = 1e4  # a unit this many times too large leaves its variable no digits in a subproblem
 
 
@@ -37,6 +39,8 @@ def remedies(setup: Setup) -> list[Remedy]:
         Remedy("feasibility restoration", feasibility_restoration, uses=6, in_restoration=False),
         Remedy("rescaling", rescaling, uses=1, in_restoration=False),
         Remedy("reformulation", partial(reformulation, setup), uses=6, in_restoration=False),
+        Remedy("leaving the tail", partial(leaving_the_tail, setup), uses=2, in_restoration=False),
+        Remedy("pole crossing", partial(pole_crossing, setup), uses=1, in_restoration=False),
         Remedy("new start", partial(new_start, setup), uses=2, in_restoration=False),
     ]
 
@@ -90,7 +94,7 @@ def extrapolation(driver: Driver, stall: Stall) -> Rows[Verdict | None]:
     trial = None
     if driver.goal:  # the objective is a violation, which must not be left at a mere saddle
         trial = escape.lower_point(run, driver.trail, driver.history.settings.seed, saddles=True)
-    if driver.goal or (residuals.feasible and on_plateau(point, y, run.scale.size(point.x))):
+    if driver.goal or (residuals.feasible and degenerate.on_plateau(point, y, run.scale.size(point.x))):
         trial = trial or escape.extrapolation(run)
     if trial is None:
         return stall.verdict
@@ -122,10 +126,42 @@ def reformulation(setup: Setup, driver: Driver, stall: Stall) -> Rows[Verdict | 
     yield
 
 
+def leaving_the_tail(setup: Setup, driver: Driver, stall: Stall) -> Rows[Verdict | None]:
+    """A rate or a width that is wrong by powers of ten puts the arguments of exp and its kin where they are flat."""
+    run, point = driver.run, driver.run.iterate.point
+    if stall.verdict.status != "user_limit" or not point.trace.in_tail or run.model.tape.has_black_box:
+        return stall.verdict
+    start, size = run.model.padded(setup.first_start), run.model.layout.size
+    faded = np.flatnonzero(limits.saturated(point.trace, run.iterate.y != 0)[:size])[:MOST_RATES]
+    candidates = (np.where(np.arange(x.size) == j, x * t, x) for x in (start, point.x) for j in faded for t in DECADES)
+    points = (candidate for candidate in map(run.model.at, candidates) if candidate.differentiable)
+    best = max(points, key=lambda candidate: limits.responsiveness(candidate.trace), default=point)
+    if limits.responsiveness(best.trace) <= 2 * limits.responsiveness(point.trace):
+        return stall.verdict
+    driver.set_aside(stall.verdict)
+    setup.restart(driver, best.x[:size])
+    return None
+    yield
+
+
+def pole_crossing(setup: Setup, driver: Driver, stall: Stall) -> Rows[Verdict | None]:
+    """This side of the poles has shown no solution, so steps may cross them: from a pole, or else from the start."""
+    run, point = driver.run, driver.run.iterate.point
+    if stall.verdict.status == "optimal_inaccurate" or not run.merit.refused_crossing:
+        return stall.verdict
+    driver.set_aside(stall.verdict)
+    at_pole = degenerate.at_pole(point, run.scale.first_unit)
+    setup.restart(driver, point.x[: run.model.layout.size] if at_pole else setup.first_start)
+    driver.run.merit.crosses_poles = True
+    return None
+    yield
+
+
 def new_start(setup: Setup, driver: Driver, stall: Stall) -> Rows[Verdict | None]:
     """Where the start was ours, a local minimum of the violation may be our doing."""
     if stall.verdict.status != "infeasible" or not np.isnan(setup.given).any():
         return stall.verdict
+    driver.set_aside(stall.verdict)
     setup.restart(driver, next(setup.other_starts))
     return None
     yield

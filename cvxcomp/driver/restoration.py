@@ -7,6 +7,7 @@ import numpy as np
 from cvxcomp.driver.history import Rows
 from cvxcomp.driver.loop import Diverged, Driver, Stall
 from cvxcomp.ingredients.merit import Merit
+from cvxcomp.ingredients.projection import off_flat
 from cvxcomp.ingredients.run import Run
 from cvxcomp.linalg.arrays import Array, largest
 from cvxcomp.methods import presets
@@ -35,7 +36,9 @@ def feasibility_restoration(driver: Driver, stall: Stall) -> Rows[Verdict | None
     if not isinstance(stall.cause, Diverged):
         verdict = yield from _minimise_violation(driver, model.penalised)
     if isinstance(stall.cause, Diverged) or (verdict and retreat is not stuck):
-        verdict = yield from _from_earlier_point(driver, retreat, verdict)
+        verdict = yield from _from_other_point(driver, retreat, verdict)
+    if verdict and verdict.status == "infeasible" and not run.convex:
+        verdict = yield from _from_other_point(driver, off_flat(run.iterate.point, run.scale), verdict, squares=True)
     if verdict is None and isinstance(stall.cause, Diverged):
         return stall.verdict
     if verdict is None:
@@ -45,10 +48,19 @@ def feasibility_restoration(driver: Driver, stall: Stall) -> Rows[Verdict | None
     return verdict
 
 
-def _from_earlier_point(driver: Driver, earlier: Point, verdict: Verdict | None) -> Rows[Verdict | None]:
-    """Minimise the violation from the last feasible point or the start, and keep the better of the two ends."""
+def _from_other_point(
+    driver: Driver, other: Point, verdict: Verdict | None, squares: bool = False
+) -> Rows[Verdict | None]:
+    """Minimise the violation from another point, and keep the better of the two ends.
+
+    With `squares`, the squared violation goes first. It lets a constraint that is met give way a little to one
+    that is not, and so it has fewer local minima.
+    """
     first = driver.run.iterate.point
-    driver.restart_at(earlier)
+    driver.restart_at(other)
+    if squares:
+        yield from _minimise_violation(driver, driver.run.model.penalised, squares)
+        driver.restart_at(driver.run.iterate.point)
     second = yield from _minimise_violation(driver, driver.run.model.penalised)
     if second is None or verdict is None:
         return second
@@ -59,12 +71,14 @@ def _from_earlier_point(driver: Driver, earlier: Point, verdict: Verdict | None)
     return verdict
 
 
-def _minimise_violation(driver: Driver, rows: Array) -> Rows[Verdict | None]:
+def _minimise_violation(driver: Driver, rows: Array, squares: bool = False) -> Rows[Verdict | None]:
     """Move to a point that meets some constraints. If there is none nearby, say so."""
     run, model, start = driver.run, driver.run.model, driver.run.iterate.point
-    problem = model.feasibility_problem(rows * (run.scale.objective if run.scale.enabled else 1.0) / run.scale.rows)
+    weights = rows * (run.scale.objective if run.scale.enabled else 1.0) / run.scale.rows
+    problem = model.feasibility_problem(weights, run.scale.rows if squares else None)
     scale = run.scale.of(problem)
     inner = Run(Point(problem, start.x, start.trace), Merit(scale, None), run.solver.general(model), run.tol, False)
+    inner.merit.crosses_poles = run.merit.crosses_poles
 
     def violations(point: Point) -> Array:
         point = Point(model, point.x, point.trace)
@@ -78,7 +92,10 @@ def _minimise_violation(driver: Driver, rows: Array) -> Rows[Verdict | None]:
     try:
         verdict = yield from restoring.solve()
     finally:
-        end = restoring.run.iterate
+        end, run.merit.refused_crossing = (
+            restoring.run.iterate,
+            run.merit.refused_crossing | inner.merit.refused_crossing,
+        )
         point = Point(model, end.point.x, end.point.trace)
         driver.move_to(point, np.where(model.objective, run.iterate.y, 0.0))
     if largest(violations(point)) <= NEARLY_RESTORED * run.tol:

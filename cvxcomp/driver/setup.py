@@ -66,6 +66,10 @@ class Setup:
         self.other_starts = _other_starts(prepared.model, given, options.seed)
         self._warm = False
 
+    @property
+    def first_start(self) -> Array:
+        return seeded_start(self.prepared.model, self.given, self.options.seed)
+
     def start(self, given: Array) -> tuple[Run, Method]:
         """The run and its method at a start, which is moved to where the model is defined."""
         options, prepared, model = self.options, self.prepared, self.prepared.model

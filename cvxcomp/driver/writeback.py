@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections import Counter
 from typing import Any
 
 import numpy as np
@@ -27,9 +28,14 @@ def write_back(problem: Any, outcome: Outcome) -> None:
         duals[id(constraint)] = [
             a + b for a, b in zip(duals.get(id(constraint), [0.0] * len(values)), values, strict=True)
         ]
+    listed = Counter(map(id, problem.constraints))  # the copies of a repeated constraint share its multiplier
     for constraint in problem.constraints:
         for k, dual in enumerate(constraint.dual_variables):
-            value = duals[id(constraint)][k] if id(constraint) in duals else np.zeros(constraint.shape)
+            value = (
+                duals[id(constraint)][k] / listed[id(constraint)]
+                if id(constraint) in duals
+                else np.zeros(constraint.shape)
+            )
             dual.save_value(value if solved else None)
     primal = {variable.id: value for variable, value in result.point.items()} if solved else {}
     problem._status, problem._value = result.status, result.value

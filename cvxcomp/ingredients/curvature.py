@@ -13,6 +13,7 @@ from cvxcomp.ingredients.iterate import Iterate, Trial
 from cvxcomp.linalg.arrays import EPS, NO_VALUES, Array, Matrix, largest, scaled
 from cvxcomp.linalg.hessian import Hessian
 from cvxcomp.linalg.kkt import Orderings, system
+from cvxcomp.model.losses import reweighted_hessian
 from cvxcomp.model.point import Point
 from cvxcomp.model.scaling import Scale
 from cvxcomp.subproblem.active_set import affordable
@@ -23,6 +24,7 @@ SHIFTS = (1e-4, 1e-3, 1e-2, 0.1, 0.3)  # shares of the diagonal that makes a spa
 DEFINITE = 1e-12  # relative: a matrix that this shift makes positive definite counts as convex
 COSTLY_FROM = 100  # variables
 FAST_FALL = 0.8  # of a fit's last value; Fletcher and Xu's threshold
+ROBUST_FALL = 1e-3  # of its value: a loss that grows as a logarithm falls slowly even from afar
 TOO_STIFF, SOFTENING = 1.8, 4.0  # a ratio near 2 shows that only added curvature held a step back; it then shrinks
 
 
@@ -33,6 +35,7 @@ class Curvature:
         self.bfgs = None if exact else Bfgs()
         self._point: Point | None = None
         self._pattern, self._misfit, self._share = NO_VALUES, np.inf, 1.0
+        self.exact = False  # whether the last estimate is the Hessian itself
         self._convex: tuple[Hessian, bool] | None = None
 
     def hessian(self, iterate: Iterate, scale: Scale) -> Hessian:
@@ -62,17 +65,22 @@ class Curvature:
             self._share = min(self._share * SOFTENING, 1.0) if trial.accepted else 1.0
 
     def _estimate(self, iterate: Iterate, scale: Scale, first: bool) -> Hessian:
-        point, model = iterate.point, iterate.point.model
+        point, model, self.exact = iterate.point, iterate.point.model, False
         if model.is_fit:
             # While a fit falls fast its residuals head for zero, and so does their share of the Hessian.
             # Leaving that out, as Fletcher and Xu do, gives Gauss-Newton steps, which go astray less often.
             last, self._misfit = self._misfit, float(point.values[~model.linear].sum())
             if self._misfit <= FAST_FALL * last:
                 return Hessian.zero(point.J)
+        if model.losses:  # the same for a robust fit, whose own curvature is all but useless far from the data
+            last, self._misfit = self._misfit, float(point.c[0])
+            if last - self._misfit >= ROBUST_FALL * abs(self._misfit):
+                return reweighted_hessian(point.trace, model.losses, iterate.y)
         if self.bfgs:
             return self.bfgs.updated(point, iterate.y, scale)
         W = None if _at_vertex(iterate, first) else point.hessian(iterate.y)
-        return W if W is not None and W.norm() < np.inf else Hessian.zero(point.J)
+        self.exact = W is not None and 0 < W.norm() < np.inf
+        return W if W is not None and self.exact else Hessian.zero(point.J)
 
 
 def _at_vertex(iterate: Iterate, first: bool) -> bool:

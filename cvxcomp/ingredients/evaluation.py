@@ -6,6 +6,7 @@ import numpy as np
 
 from cvxcomp.ingredients.iterate import Iterate, Refusal, Trial
 from cvxcomp.ingredients.merit import Merit
+from cvxcomp.inner import limits
 from cvxcomp.linalg.arrays import EPS, Array, largest
 from cvxcomp.model.point import Point
 from cvxcomp.model.scaling import Scale
@@ -33,7 +34,7 @@ def evaluate(merit: Merit, iterate: Iterate, step: Step, point: Point) -> Trial:
     """The trial of a step that has led to `point`, directly or after a correction."""
     origin, problem, d, model = iterate.point, step.problem, step.d, merit.model
     weights, rounding = merit.finite_weights(step.y), merit.rounding(iterate, step.y)
-    before, refusal = float(weights @ origin.values), _refusal(origin, point, step.y, merit.scale)
+    before, refusal = float(weights @ origin.values), refusal_of(origin, point, step.y, merit)
     after = np.inf if refusal else float(weights @ point.values)
     quadratic = 0.0 if problem.B is None else float(d @ (problem.B @ d)) / 2
     proximal = float(problem.metric @ (d * d)) / 2
@@ -66,17 +67,20 @@ def _decreases_by_slopes(origin: Point, point: Point, step: Step, quadratic: flo
     return linear - float((point.pull(y) - origin.pull(step.y)) @ d) / 2, linear - quadratic
 
 
-def _refusal(origin: Point, point: Point, y: Array, scale: Scale) -> Refusal | None:
-    """Later steps could hardly come back from a plateau, or from all but on a pole."""
+def refusal_of(origin: Point, point: Point, y: Array, merit: Merit) -> Refusal | None:
+    """Later steps could hardly come back from a plateau, from all but on a pole, or from beyond one."""
     if not usable(point, y, origin):
         return Refusal.UNDEFINED
     tape = origin.trace.tape
+    if not merit.crosses_poles and limits.crosses_pole(origin.trace, point.trace):
+        merit.refused_crossing = True
+        return Refusal.POLE
     if tape.has_singularity:
         levels = zip(tape.levels, origin.trace.arguments, point.trace.arguments, strict=True)
         if any(largest(level.room(now) < TO_POLE * level.room(was)) for level, was, now in levels):
             return Refusal.OVERSHOOT
     if point.trace.in_tail:
-        size = scale.size(origin.x)
+        size = merit.scale.size(origin.x)
         if largest(point.saturated(y, size, EPS * origin.pull_sizes(y) * size)):
             return Refusal.OVERSHOOT
     return None

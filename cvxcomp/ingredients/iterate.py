@@ -28,6 +28,7 @@ class Refusal(Enum):
 
     UNDEFINED = "the model is undefined there"
     OVERSHOOT = "it lies on a plateau or at a pole"
+    POLE = "it lies beyond a pole"
     VIOLATION = "it buys its decrease with violation"
     UNRESTORED = "it cannot be brought back to the hard constraints"
 

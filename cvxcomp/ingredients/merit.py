@@ -30,9 +30,12 @@ class Merit:
         self.constrained = bool(largest(self.model.penalised))
         self.steered = fixed is None and self.constrained
         self.monotone = False  # whether the weights may only rise, which rules out a cycle
+        self.crosses_poles = False  # whether a step may, as this side of them has shown no solution
+        self.refused_crossing = False  # whether one has tried
         self.ceiling: Array | float = np.inf  # on the violations: below those of any trap that the run has been in
         self._scalar = self.model.penalised & self.model.scalar
         self._count = max(np.count_nonzero(self._scalar), 1)
+        self.dependent = False  # whether the equalities have shown themselves to be, so that y is not unique
         self._recent = np.zeros(self.model.m)
         self.set_penalty(FIRST_PENALTY)
 

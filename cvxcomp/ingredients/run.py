@@ -9,6 +9,7 @@ from cvxcomp.ingredients import steering
 from cvxcomp.ingredients.evaluation import evaluate, trial_point
 from cvxcomp.ingredients.iterate import Iterate, Refusal, Trial
 from cvxcomp.ingredients.merit import Merit
+from cvxcomp.ingredients.multipliers import stabilised
 from cvxcomp.ingredients.projection import project_repeatedly
 from cvxcomp.linalg.arrays import EPS, Array, largest
 from cvxcomp.linalg.hessian import Hessian
@@ -20,6 +21,7 @@ from cvxcomp.subproblem.conic import EmptySubproblem
 from cvxcomp.subproblem.problem import Linearisation, Step, Subproblem
 from cvxcomp.subproblem.solver import Solver
 
+FIRST_STABILISED = 4  # steps; before that, few runs are near their constraints
 SHARP = 1e-6  # a prox this short, relative to its argument, gives a subgradient there
 EMPTY = (
     "The linearised constraints have no point in common, so transversality fails near this point; "
@@ -35,6 +37,7 @@ class Run:
         self.solver, self.tol, self.convex = solver, tol, convex
         self.iterate = self.iterate_at(point, first_multipliers(point) if y is None else y)
         self._steered_at: Point | None = None
+        self._steps = 0
 
     @property
     def scale(self) -> Scale:
@@ -44,6 +47,19 @@ class Run:
         size = self.scale.size(point.x)
         residuals = kkt_residuals(point, y, self.merit.weights, size, self.tol, step, self.convex)
         return Iterate(point, y, residuals, Linearisation(point, self.scale.unit), step)
+
+    def stabilised(self, trial: Trial) -> Trial:
+        """The trial with the smallest multipliers that serve. They are sought ever less often, until once found."""
+        merit, self._steps = self.merit, self._steps + 1
+        due = merit.dependent or (self._steps >= FIRST_STABILISED and not self._steps & (self._steps - 1))
+        if not (merit.steered and due and trial.step and trial.point.differentiable):
+            return trial
+        y = stabilised(trial.point, trial.y, self.scale, self.solver.orderings)
+        if y is not None:
+            merit.dependent, trial = True, trial._replace(y=y)
+        if merit.dependent and not merit.monotone:
+            steering.follow_multipliers(merit, trial.y if y is not None else 0.5 * trial.y)
+        return trial
 
     def subproblem(self, mu: float, B: Hessian | None = None, box: Array | None = None) -> Subproblem:
         """Minimise h(c + J d) + d' B d / 2 + mu |d|^2 / 2 over x + d in X and |d| <= box."""

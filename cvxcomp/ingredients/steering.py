@@ -6,7 +6,7 @@ import numpy as np
 
 from cvxcomp.ingredients.iterate import Iterate
 from cvxcomp.ingredients.merit import LARGEST_PENALTY, Merit
-from cvxcomp.linalg.arrays import largest
+from cvxcomp.linalg.arrays import Array, largest
 from cvxcomp.model.point import Point
 from cvxcomp.subproblem.problem import Step, Subproblem
 from cvxcomp.subproblem.solver import Solver
@@ -16,6 +16,7 @@ RAISES = 3  # in one iteration
 ENOUGH_PROGRESS = 0.5  # of what a step that ignores the objective would achieve
 MARGIN = 2.0  # over the multipliers, as the penalty is exact only above them
 SMALLEST = 1e-3  # in scaled units
+BEND = 0.3  # times the squared step: a linearised violation this small is lost in the error of the linearisation
 COLD_FROM = 1000  # variables; other weights move so many rows that the last manifold is no start
 
 
@@ -28,7 +29,8 @@ def steer(merit: Merit, solver: Solver, iterate: Iterate, step: Step) -> Step:
 
     left = linearised_violation(merit, step)
     for _ in range(RAISES):
-        if left <= (1 - ENOUGH_PROGRESS) * now + lost or merit.penalty >= LARGEST_PENALTY:
+        bend = BEND * min(largest(step.d / merit.scale.unit), 1.0) ** 2 * merit.dependent
+        if left <= (1 - ENOUGH_PROGRESS) * now + lost + bend or merit.penalty >= LARGEST_PENALTY:
             break
         if least is None:
             least = linearised_violation(merit, solved(_without_objective(step.problem)))
@@ -37,14 +39,14 @@ def steer(merit: Merit, solver: Solver, iterate: Iterate, step: Step) -> Step:
         merit.set_penalty(GROWTH * merit.penalty)
         step = solved(step.problem.but(weights=merit.weights, finite_weights=merit.finite_weights(iterate.y)))
         left = linearised_violation(merit, step)
-    if left <= lost:
-        follow_multipliers(merit, step)
+    if left <= lost and not merit.dependent:
+        follow_multipliers(merit, step.y)
     return step
 
 
-def follow_multipliers(merit: Merit, step: Step) -> None:
+def follow_multipliers(merit: Merit, y: Array) -> None:
     """Keep the penalty a margin above the multipliers of a step that meets the linearised constraints."""
-    wanted = max(MARGIN * merit.least_penalty(step.y), SMALLEST)
+    wanted = max(MARGIN * merit.least_penalty(y), SMALLEST)
     if wanted > merit.penalty:
         merit.set_penalty(wanted)
     elif 2 * wanted < merit.penalty and not merit.monotone:

@@ -9,7 +9,7 @@ from cvxcomp.errors import ModelError
 from cvxcomp.inner import algebra, rules
 from cvxcomp.inner.form import Degree, Form, concatenate, labels, total
 from cvxcomp.inner.lowering import AtomRule, Lowering
-from cvxcomp.linalg.arrays import ranges
+from cvxcomp.linalg.arrays import MAX_SPARSE_ENTRIES, ranges, require_memory
 from cvxcomp.naming import quote
 
 # A Parameter matrix above this size is copied in as a constant. Rebuilding when it changes costs
@@ -105,6 +105,7 @@ def kron(low: Lowering, node: Any) -> Form:
         i, j = sp.coo_array(matrix).coords
         entries.append((i.astype(np.intp), j.astype(np.intp), shape))
     (i, j, (p, _)), (k, m, (q, r)) = entries
+    require_memory(float(i.size) * k.size, "A Kronecker product", MAX_SPARSE_ENTRIES)
     first, second = np.indices((i.size, k.size)).reshape(2, -1)
     left, right = low.arguments(node)
     products = low.graph.multiply(left.take((i + p * j)[first]), right.take((k + q * m)[second]))
@@ -113,6 +114,7 @@ def kron(low: Lowering, node: Any) -> Form:
 
 def convolve(low: Lowering, node: Any) -> Form:
     left, right = low.arguments(node)
+    require_memory(float(left.size) * right.size, "A convolution", MAX_SPARSE_ENTRIES)
     i, j = np.indices((left.size, right.size)).reshape(2, -1)
     return low.graph.multiply(left.take(i), right.take(j)).scatter(i + j, node.shape)
 

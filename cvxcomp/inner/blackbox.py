@@ -78,6 +78,13 @@ class BlackBox(Rule):
         few = np.bincount(self.pattern.row).max(initial=0) <= MAX_DIFFERENCED_GROUPS
         return bool(few and self.second_groups.max() < MAX_DIFFERENCED_GROUPS)
 
+    @property
+    def is_single_precision(self) -> bool:
+        """Whether all results fit a float32, and some need most of its digits, as whole numbers do not."""
+        values = np.concatenate([NO_VALUES, *(value for (role, _), value in self.memory.items() if role == "fun")])
+        digits = np.frexp(values[np.isfinite(values)])[0]
+        return bool(not (digits * 2**24 % 1).any() and np.unique(digits[digits * 2**18 % 1 != 0]).size > 1)
+
     def jacobian_pattern(self, inputs: int, outputs: int) -> Pattern:
         return self.pattern.row, self.pattern.col
 

@@ -59,6 +59,7 @@ class Graph:
         self.node: Any = None
         self.variables: list[Op] = []
         self.slacks: list[Slack] = []
+        self.partial_problems: list[tuple[Any, Op]] = []  # each with a zero that is added to its value
         self.assumptions: list[Callable[[], bool]] = []  # on Parameter values; the graph holds while they do
         self._owners = np.zeros(256, np.intp)
 

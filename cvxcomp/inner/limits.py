@@ -7,8 +7,9 @@ from collections.abc import Iterator
 import numpy as np
 
 from cvxcomp.inner.graph import Op
-from cvxcomp.inner.rules import Unary
-from cvxcomp.inner.tape import Trace
+from cvxcomp.inner.level import Batch
+from cvxcomp.inner.rules import RECIPROCAL, SATURATING, TAN, Unary
+from cvxcomp.inner.tape import Tape, Trace
 from cvxcomp.linalg.arrays import Array
 
 
@@ -33,6 +34,27 @@ def saturated(trace: Trace, rows: Array) -> Array:
         level.operator.absolute.add_adjoint(w, needed)
         tails.append(w * level.saturated(a, trace.v[level.place]))
     return trace.adjoints(np.zeros(rows.size), True, tails[::-1])[: tape.n] > 0
+
+
+def poles(tape: Tape) -> list[tuple[int, Batch]]:
+    """The batches whose functions are defined on both sides of a pole."""
+    return [(k, batch) for k, batch in tape.batches() if batch.rule is RECIPROCAL or batch.rule is TAN]
+
+
+def crosses_pole(origin: Trace, trace: Trace) -> bool:
+    """Whether some argument lies on different sides of a pole at two points."""
+    for k, batch in poles(origin.tape) if origin.tape.has_singularity else ():
+        assert isinstance(batch.rule, Unary)
+        was, now = (batch.rule.branch(point.arguments[k][batch.inputs]) for point in (origin, trace))
+        if (was != now).any():
+            return True
+    return False
+
+
+def responsiveness(trace: Trace) -> float:
+    """How many arguments of functions with flat tails are of about size one, where they tell the most."""
+    sizes = [np.abs(trace.arguments[k][b.inputs]) for k, b in trace.tape.batches() if b.rule in SATURATING]
+    return float(sum(np.nansum(a * np.exp(1 - a)) for a in sizes))
 
 
 def culprit(trace: Trace) -> Op | None:

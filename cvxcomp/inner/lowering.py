@@ -50,7 +50,7 @@ class Lowering:
         if lowered.__class__ is Form:
             return lowered
         if key not in self._forms:
-            form = self._parameter(node) if lowered is PENDING else Form.literal(lowered)
+            form = self.parameter(node) if lowered is PENDING else Form.literal(lowered)
             self._forms[key] = form if form.shape == (shape := node.shape) else form.reshaped(shape)
         return self._forms[key]
 
@@ -110,12 +110,15 @@ class Lowering:
         return PENDING
 
     def _atom(self, node: Any, key: int, children: list[int]) -> Any:
-        varies, pending = not children, False
+        varies, pending, empty = not children, False, False
         for child in children:
-            varies |= self._lowered[child].__class__ is Form
+            if (lowered := self._lowered[child]).__class__ is Form:
+                varies, empty = True, empty or not lowered.size
             pending |= self._lowered[child] is PENDING
         if not varies:
             return PENDING if pending else require_finite(node.value, node)
+        if empty and not (node.size and any(arg.size for arg in node.args if not arg.is_constant())):
+            return _of_nothing(node)
         if node.__class__ not in self._rules and key not in self.overrides:
             self._rules[node.__class__] = self._rule(node)
         self.graph.node = node
@@ -128,13 +131,25 @@ class Lowering:
                 return self.table[cls.__name__]
         raise refusal(node, "cvxcomp has no derivative rule for it", "Write it with other atoms or cvxcomp.function.")
 
-    def _parameter(self, node: Any) -> Form:
+    def parameter(self, node: Any) -> Form:
+        """Slots for an expression of Parameters, which are read anew in each solve."""
         require_finite(node.value, node)
         self.graph.assumptions.append(lambda: require_finite(node.value, node) is not None)
         if not node.is_complex():
             return self.graph.parameter(node, node.size)
         parts, entries = self.graph.parameter(node, 2 * node.size), np.arange(node.size)
         return parts.take(entries) + parts.take(entries + node.size) * 1j
+
+
+def _of_nothing(node: Any) -> Form:
+    """An atom whose arguments have no entries that vary, such as an empty sum."""
+    if not node.size:
+        return Form.literal(np.zeros(node.shape))
+    try:
+        value = node.numeric([arg.value if arg.is_constant() else np.zeros(arg.shape) for arg in node.args])
+    except ValueError:
+        raise refusal(node, "its argument is empty", "Leave the term out.") from None
+    return Form.literal(np.reshape(dense(value), node.shape))
 
 
 def refusal(node: Any, cause: str, advice: str) -> ModelError:

@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 from scipy import special
 
+from cvxcomp.atoms.losses import cauchy, soft_l1, tukey
 from cvxcomp.linalg.arrays import NO_INDEX, NO_VALUES, Array
 
 Pattern = tuple[Array, Array]
@@ -96,6 +97,10 @@ class Unary(Rule):
     def room(self, a: Array) -> Array:
         """The distance to the edge of the domain, or to a pole at zero."""
         return np.abs(a) if self.pole or self is RECIPROCAL else np.minimum(a - self.domain[0], self.domain[1] - a)
+
+    def branch(self, a: Array) -> Array:
+        """For 1 / a and tan a, a label of the stretch between two poles on which each argument lies."""
+        return np.asarray(np.round(a / np.pi) if self is TAN else a > 0)
 
     def at_edge(self, a: Array) -> Array:
         return np.asarray((a == self.domain[0]) | (a == self.domain[1]))
@@ -230,8 +235,20 @@ SIGMOID = Unary(expit, lambda a, u: u * expit(-a), lambda a, u: u * expit(-a) * 
 ERF = Unary(special.erf, lambda a, u: _bell(a), lambda a, u: -2 * a * _bell(a), RISING, odd=True)
 NORMCDF = Unary(special.ndtr, lambda a, u: _density(a), lambda a, u: -a * _density(a), RISING, nonneg=True)
 
-# Their slopes never vanish, yet fade so fast that rounding makes a plateau of a tail.
-SATURATING = (EXP, LOGISTIC, XEXP, TANH, SIGMOID, ERF, NORMCDF)
+SOFT_L1 = Unary(soft_l1.rho, lambda a, u: 2 * a / np.hypot(1, a), lambda a, u: 2 / np.hypot(1, a) ** 3, EVEN, True)
+CAUCHY = Unary(
+    cauchy.rho, lambda a, u: 2 * a / (1 + a * a), lambda a, u: 2 * (1 - a * a) / (1 + a * a) ** 2, EVEN, True
+)
+TUKEY = Unary(
+    tukey.rho,
+    lambda a, u: 2 * a * np.maximum(1 - a * a, 0.0) ** 2,
+    lambda a, u: 2 * np.maximum(1 - a * a, 0.0) * (1 - 5 * a * a),
+    EVEN,
+    nonneg=True,
+)
+
+# Their slopes fade so fast that a tail is a plateau, at least after rounding.
+SATURATING = (EXP, LOGISTIC, XEXP, TANH, SIGMOID, ERF, NORMCDF, TUKEY)
 
 # At a kink these take the slope on the right, which is never zero.
 ABS = Unary(np.abs, lambda a, u: np.where(a < 0, -1.0, 1.0), None, EVEN, nonneg=True)

@@ -199,6 +199,16 @@ def perspective(low: Lowering, node: Any) -> Form:
     return graph.multiply(s, Lowering(graph, low.table, variables).form(node.f).reshaped(()))
 
 
+def loss(rule: rules.Unary) -> AtomRule:
+    def lower(low: Lowering, node: Any) -> Form:
+        graph, (r, scale) = low.graph, real_arguments(low, node)
+        graph.assumptions.append(node.check_scale)
+        node.check_scale()
+        return graph.multiply(graph.multiply(scale, scale), graph.apply(rule, [algebra.divide(graph, r, scale)])).sum()
+
+    return lower
+
+
 def call(low: Lowering, node: Any) -> Form:
     forms = real_arguments(low, node)
     varying = np.concatenate([np.full(form.size, form.degree >= Degree.AFFINE) for form in forms])
@@ -228,4 +238,7 @@ RULES: dict[str, AtomRule] = {name: elementwise(rule) for name, rule in UNARY.it
     "gmatmul": gmatmul,
     "perspective": perspective,
     "Call": call,
+    "soft_l1": loss(rules.SOFT_L1),
+    "cauchy": loss(rules.CAUCHY),
+    "tukey": loss(rules.TUKEY),
 }

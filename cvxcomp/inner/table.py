@@ -2,6 +2,8 @@
 
 from typing import Any
 
+import cvxpy as cp
+
 from cvxcomp.inner import affine_atoms, nonsmooth_atoms, smooth_atoms
 from cvxcomp.inner.form import Form
 from cvxcomp.inner.lowering import AtomRule, Lowering, refusal
@@ -12,12 +14,16 @@ REFUSED = dict.fromkeys(["ceil", "floor", "sign", "length", "LogicExpression"], 
     "gen_lambda_max": ("it has no convex model", "Minimise a variable t subject to A << t * B."),
     "pf_eigenvalue": ("it has no convex model", "Minimise t subject to X @ v <= t * v, v >= 0, sum(v) == 1."),
     "SuppFuncAtom": ("its value is itself a minimisation", "Write out the dual of the set's constraints."),
-    "PartialProblem": (
-        "its value is itself a minimisation",
-        "Add its variables and constraints to the problem.",
-    ),
     "indicator": ("it is a constraint in disguise", "Move its constraints into the problem's constraints."),
 }
+
+
+def _partial_problem(low: Lowering, node: Any) -> Form:
+    """The inner objective. Its variables and constraints join the model's, if the split allows it here."""
+    value = low.form(node.args[0].objective.expr)
+    marker = low.graph.parameter(cp.Constant(0.0), 1)  # shows which way the model pulls on the value
+    low.graph.partial_problems.append((node, low.graph.ops[-1]))
+    return value.reshaped((1,)) + marker
 
 
 def _refuse(cause: str, advice: str) -> AtomRule:
@@ -31,5 +37,6 @@ TABLE: dict[str, AtomRule] = (
     affine_atoms.RULES
     | smooth_atoms.RULES
     | nonsmooth_atoms.RULES
+    | {"PartialProblem": _partial_problem}
     | {name: _refuse(*why) for name, why in REFUSED.items()}
 )

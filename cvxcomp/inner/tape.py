@@ -94,6 +94,11 @@ class Tape:
     def has_black_box(self) -> bool:
         return any(isinstance(batch.rule, BlackBox) for _, batch in self.batches())
 
+    def single_precision_function(self) -> str | None:
+        """The name of a Python function whose results so far have had only single precision."""
+        boxes = (batch.rule for _, batch in self.batches() if isinstance(batch.rule, BlackBox))
+        return next((box.function.name for box in boxes if box.is_single_precision), None)
+
     @cached_property
     def has_steep_edge(self) -> bool:
         return any(isinstance(batch.rule, Unary) and batch.rule.steep for _, batch in self.batches())
@@ -165,7 +170,11 @@ class Trace:
 
     def hessian(self, y: Array) -> Hessian:
         """The Hessian of y . value."""
-        return self.tape.chain.hessian(self._derivatives[1], self.curvatures(self.adjoints(y)))
+        return self.hessian_from(self.curvatures(self.adjoints(y)))
+
+    def hessian_from(self, curvatures: Sequence[Array]) -> Hessian:
+        """The Hessian that follows from each level's own second derivatives."""
+        return self.tape.chain.hessian(self._derivatives[1], curvatures)
 
     def curvatures(self, adjoints: Array) -> list[Array]:
         """Each level's own weighted second derivatives."""

@@ -39,7 +39,7 @@ def auto(run: Run, rule: StepRule, mu: float, curvature: Curvature, identified: 
         trial = trial or _indefinite_trial(run, mu, W) or _convex_trial(run, mu, curvature)
         accepted = fresh = rule.accepts(trial)
         mu, identified = rule.next_mu(trial, accepted), True
-        checked = trial.kind == "newton" and not curvature.bfgs and W.norm() > 0
+        checked = trial.kind == "newton" and curvature.exact
         curvature.learn(trial := trial._replace(accepted=accepted, inertia_checked=checked))
         yield trial
         if not accepted and (part := _backtracked(run, trial)):
@@ -59,7 +59,7 @@ def newton_polish(run: Run, mu: float, curvature: Curvature) -> Trial | None:
         trial = corrected(run, step, partial(_on_manifold, run.solver, False))
     if not trial.at_rounding_level and trial.actual < 0:
         return None
-    return trial._replace(kind="newton", value_function=np.nan, inertia_checked=not curvature.bfgs and W.norm() > 0)
+    return trial._replace(kind="newton", value_function=np.nan, inertia_checked=curvature.exact)
 
 
 def _newton_trial(run: Run, problem: Subproblem, guide: Step | None, steer: bool) -> Trial | None:
@@ -71,7 +71,8 @@ def _newton_trial(run: Run, problem: Subproblem, guide: Step | None, steer: bool
     if steer and merit.steered:
         if steering.linearised_violation(merit, step) > steering.negligible(merit, run.iterate):
             return None
-        steering.follow_multipliers(merit, step)
+        if not merit.dependent:
+            steering.follow_multipliers(merit, step.y)
     trial = corrected(run, step, partial(_on_manifold, run.solver, not run.model.h.catalogued))
     return trial._replace(kind="newton", value_function=np.nan) if _descends(trial) else None
 

@@ -10,16 +10,18 @@ from typing import Any
 import numpy as np
 
 from cvxcomp.inner.form import Degree
-from cvxcomp.inner.graph import Graph
+from cvxcomp.inner.graph import Graph, Op
 from cvxcomp.inner.lowering import check_parameter
 from cvxcomp.inner.tape import Tape
 from cvxcomp.lazy import cached_property
 from cvxcomp.linalg.arrays import Array, largest
 from cvxcomp.model.layout import Layout
 from cvxcomp.model.lifting import Kinks
+from cvxcomp.model.losses import loss_operations
 from cvxcomp.model.point import Point
 from cvxcomp.model.terms import Role, Term
 from cvxcomp.outer.base import Outer
+from cvxcomp.outer.piecewise import Piecewise
 from cvxcomp.outer.sum import Sum
 
 SHALLOW = 3  # levels; sizes passed through the tape overstate |J| by a factor that grows with each
@@ -32,6 +34,8 @@ class Composite:
     In `h` a constraint has the weight one, so its values are violations. The masks `objective`,
     `penalised` and `exact` say what each row of c belongs to.
     """
+
+    holds_domains = False  # whether the closed domains of its functions are part of X
 
     def __init__(
         self,
@@ -87,13 +91,22 @@ class Composite:
                 self.__dict__.pop(name, None)
         return True
 
-    def feasibility_problem(self, weights: Array) -> Composite:
-        """The model that minimises weights . (the violations) over the rest of X. It shares the tape."""
+    def feasibility_problem(self, weights: Array, squared: Array | None = None) -> Composite:
+        """The model that minimises weights . (the violations) over the rest of X. It shares the tape.
+
+        With `squared`, a scalar constraint's violation is squared and divided by that size.
+        """
         twin = copy(self)
         twin.objective = self.objective | self.penalised | (weights > 0)
         twin.sign, twin.penalised, twin.exact = 1, np.zeros(self.m, bool), ~twin.objective
         twin.h = self.h.rescaled(np.where(twin.objective, weights, 1.0), np.ones(self.m))
-        twin.__dict__.update(bounds=self.bounds, smooth=self.smooth, is_fit=False)
+        twin.__dict__.update(bounds=self.bounds, smooth=self.smooth, is_fit=False, losses=[])
+        if squared is not None:
+            scalar, rows = twin.h.scalar, (weights > 0)[: twin.h.scalar.size]
+            squares = np.where(scalar.shape == 0, 0.0, scalar.shape * np.inf)
+            squares[2] = squared[: scalar.size]
+            twin.h = Sum([Piecewise(np.where(rows, squares, scalar.shape), scalar.weight), *twin.h.parts[1:]])
+            twin.__dict__["smooth"] = self.smooth | twin.h.padded(rows)
         return twin
 
     def at(self, x: Array, clip: bool = True) -> Point:
@@ -158,6 +171,11 @@ class Composite:
     def is_fit(self) -> bool:
         """Whether all that is nonlinear are residuals under squares or Huber's function."""
         return bool(not self.affine and self.linear[0] and self.smooth[~self.linear].all() and self.h.convex)
+
+    @cached_property
+    def losses(self) -> list[Op]:
+        """If all that is nonlinear is a smooth robust loss: the operations that take its residuals."""
+        return loss_operations(self.graph, self.terms[0].form) if self.linear[1:].all() else []
 
     @cached_property
     def scalar(self) -> Array:

@@ -6,13 +6,14 @@ from typing import Any
 
 import cvxpy as cp
 import numpy as np
+import scipy.sparse as sp
 
 from cvxcomp.errors import ModelError
 from cvxcomp.inner import algebra
 from cvxcomp.inner.form import Degree, Form, concatenate, interleave, labels
 from cvxcomp.inner.graph import Graph, Op
-from cvxcomp.inner.lowering import Lowering, check_parameter
-from cvxcomp.linalg.arrays import Array, accumulate, dense, largest
+from cvxcomp.inner.lowering import Lowering
+from cvxcomp.linalg.arrays import Array, Shape, accumulate, dense, largest
 from cvxcomp.model.catalogue import EPIGRAPHS, cone_term, semidefinite_term
 from cvxcomp.model.layout import Placement
 from cvxcomp.model.terms import Reading, Role, Term
@@ -74,13 +75,30 @@ def _finite_side(low: Lowering, constraint: Any) -> tuple[Form, Array]:
         return form, np.arange(form.size)
     left, right = constraint.args
     for bound, other, sign in (right, left, 1), (left, right, -1):
-        if bound.__class__ is cp.Constant and isinstance(bound.value, np.ndarray | np.generic):
-            void = bound.value == sign * np.inf
-            if largest(void):
-                limit = low.form(cp.Constant(np.where(void, 0.0, bound.value))).broadcast(constraint.shape)
-                entries = np.flatnonzero(~np.broadcast_to(void, constraint.shape).ravel(order="F"))
-                return ((low.form(other).broadcast(constraint.shape) - limit) * sign).take(entries), entries
+        if _is_data(low, bound) and (finite := _finite_part(low, bound, sign, constraint.shape)):
+            limit, entries = finite
+            return ((low.form(other).broadcast(constraint.shape) - limit) * sign).take(entries), entries
     return low.form(constraint.expr), np.arange(constraint.size)
+
+
+def _is_data(low: Lowering, bound: Any) -> bool:
+    return (
+        not sp.issparse(bound.value)
+        if bound.__class__ is cp.Constant
+        else not (low.varies(bound) or low.is_literal(bound))
+    )
+
+
+def _finite_part(low: Lowering, bound: Any, sign: int, shape: Shape) -> tuple[Form, Array] | None:
+    """If some entries of an upper (sign 1) or lower bound are infinite: a finite form of it, and the other entries."""
+    void = dense(bound.value) == sign * np.inf
+    if bound.__class__ is not cp.Constant:
+        low.graph.assumptions.append(lambda: np.array_equal(dense(bound.value) == sign * np.inf, void))
+    if not largest(void):
+        return None
+    clipped = (cp.minimum if sign > 0 else cp.maximum)(bound, sign * np.finfo(float).max)
+    form = low.parameter(clipped) if bound.parameters() else Form.literal(np.where(void, 0.0, bound.value))
+    return form.reshaped(bound.shape).broadcast(shape), np.flatnonzero(~np.broadcast_to(void, shape).ravel(order="F"))
 
 
 def _lone_kink(graph: Graph, form: Form) -> tuple[Op, Array, Array, Form] | None:
@@ -219,12 +237,10 @@ def attribute_terms(low: Lowering, placement: Placement) -> list[Term]:
     for sign, limit in limits:
         entries = np.unique(placement.rows) if getattr(limit, "shape", ()) else free
         if isinstance(limit, cp.Expression):
-            for parameter in limit.parameters():
-                check_parameter(parameter)
-            if np.isfinite(limit.value).all():
-                terms.append(nonpositive_term(variable, (form - low.form(limit).broadcast(form.shape)) * sign))
-                continue
-            limit = low.constant(limit)
+            finite = _finite_part(low, limit, sign, form.shape) if _is_data(low, limit) else None
+            bound, entries = finite or (low.form(limit).broadcast(form.shape), np.arange(form.size))
+            terms += [nonpositive_term(variable, ((form - bound) * sign).take(entries), entries)] * bool(entries.size)
+            continue
         values = dense(limit).ravel(order="F")[np.broadcast_to(labels(np.shape(limit)), form.shape).ravel(order="F")]
         entries = entries[np.isfinite(values[entries])]
         if entries.size:

@@ -44,7 +44,7 @@ def hidden_domain(node: Any) -> bool:
 def trustworthy(*roots: Any) -> bool:
     """Whether CVXPY's curvature describes what the expressions compute."""
     return not any(
-        isinstance(node, linearize | cp.perspective)
+        isinstance(node, linearize | cp.perspective | cp.Problem)
         or (hidden_domain(node) and node.p.value > 0 and not node.args[0].is_nonneg())
         for node in nodes(*roots)
     )

@@ -6,7 +6,7 @@ import numpy as np
 
 from cvxcomp.inner import algebra
 from cvxcomp.inner.form import Degree, Form
-from cvxcomp.inner.graph import Op
+from cvxcomp.inner.graph import Graph, Op
 from cvxcomp.inner.matrix_rules import MatrixRule
 from cvxcomp.inner.rules import Unary
 from cvxcomp.model.catalogue import semidefinite_term
@@ -27,6 +27,16 @@ def domain_terms(op: Op, margin: float, poles: bool = False) -> Iterator[Term]:
             yield nonpositive_term(op.node, side + margin)
 
 
+def edge_terms(graph: Graph, ops: Sequence[Op]) -> Iterator[Term]:
+    """The closed domains as constraints of X. A nonlinear argument gets a slack variable for that."""
+    for op in with_closed_domain(ops):
+        if op.args[0].degree == Degree.NONLINEAR:
+            graph.node = op.node
+            op.args = [graph.slack(op.args[0])]
+            op.parents = graph.sources(op.args)
+        yield from domain_terms(op, 0.0)
+
+
 def with_closed_domain(ops: Sequence[Op]) -> list[Op]:
-    """The operations whose domain has an edge that a solution can lie on, and that X can express."""
-    return [op for op in ops if isinstance(op.rule, Unary) and op.rule.closed and op.args[0].degree == Degree.AFFINE]
+    """The operations whose domain has an edge that a solution can lie on."""
+    return [op for op in ops if isinstance(op.rule, Unary) and op.rule.closed and op.degree == Degree.NONLINEAR]

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import math
+from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -12,7 +14,7 @@ import scipy.sparse as sp
 
 from cvxcomp.errors import ModelError
 from cvxcomp.inner.form import Degree, Form, labels
-from cvxcomp.linalg.arrays import Array, accumulate, dense
+from cvxcomp.linalg.arrays import MAX_SPARSE_ENTRIES, Array, accumulate, dense, require_memory
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,7 +48,9 @@ class Layout:
     def __init__(self, variables: Sequence[Any]) -> None:
         self.placements: list[Placement] = []
         self.size = 0
+        _require_distinct(variables)
         for variable in variables:
+            require_memory(math.prod(variable.shape), f"The variable {variable.name()}", MAX_SPARSE_ENTRIES)
             rows, cols, vals = _structure(variable)
             span = slice(self.size, self.size + int(cols.max(initial=-1)) + 1)
             self.placements.append(Placement(variable, span, rows, cols + self.size, vals))
@@ -94,13 +98,25 @@ def nodes(*roots: Any) -> list[Any]:
         node = stack.pop()
         if (key := id(node)) not in seen:
             seen[key] = node
-            stack += node.args[::-1]
+            # A partial minimisation holds a problem, which holds a list of constraints.
+            stack += node.args[::-1] if node.__class__ is not cp.Problem else [*node.constraints[::-1], node.objective]
     return [*seen.values()]
 
 
 def variables_in(*roots: Any) -> list[Any]:
     leaves = [node for node in nodes(*roots) if node.__class__ is not cp.Constant and not node.args]
     return [leaf for leaf in leaves if isinstance(leaf, cp.Variable)]
+
+
+def _require_distinct(variables: Sequence[Any]) -> None:
+    """CVXPY takes two objects with one id for one variable. They may be, or else come from different processes."""
+    if len({variable.id for variable in variables}) < len(variables):
+        for (_, name, _), count in Counter((v.id, v.name(), v.shape) for v in variables).items():
+            if count > 1:
+                raise ModelError(
+                    f"Two objects both stand for the variable {name}, as after pickling or copying a part of a model. "
+                    "Pickle the whole problem at once, or give the new variable a name of its own."
+                )
 
 
 def _structure(variable: Any) -> tuple[Array, Array, Array]:

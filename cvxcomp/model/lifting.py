@@ -9,6 +9,7 @@ from __future__ import annotations
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 
+import cvxpy as cp
 import numpy as np
 
 from cvxcomp.inner import rules
@@ -117,6 +118,25 @@ class Directions:
             self.press(arg.real if arg.is_complex else arg, trend, self.flags.get(op.number, 0))
 
 
+def directions_in(graph: Graph, terms: Sequence[Term]) -> Directions:
+    directions = Directions(graph)
+    for term in terms:
+        directions.press_term(term)
+    for op in reversed(list(graph.needed(term.form for term in terms))):
+        directions.pass_down(op)
+    return directions
+
+
+def require_liftable(graph: Graph, terms: Sequence[Term]) -> None:
+    """An inner minimisation can join the outer one only where the model gains from a smaller value."""
+    flags = directions_in(graph, terms).flags if graph.partial_problems else {}
+    for node, marker in graph.partial_problems:
+        minimises = isinstance(node.args[0].objective, cp.Minimize)
+        if flags.get(marker.number, 0) & (FALLS if minimises else RISES):
+            cause = f"the model can gain from a {'larger' if minimises else 'smaller'} value, against the inner problem"
+            raise refusal(node, cause, "Write the inner problem's optimality conditions as constraints.")
+
+
 def lift_kinks(graph: Graph, terms: Sequence[Term], chosen: Mapping[int, Array]) -> Kinks:
     """Lift the kinks in c that the model only ever pulls down, and the `chosen` entries of undecided ones."""
     kinks, forms = Kinks(), [term.form for term in terms]
@@ -125,13 +145,8 @@ def lift_kinks(graph: Graph, terms: Sequence[Term], chosen: Mapping[int, Array])
     for op in list(graph.needed(forms)):
         if op.kind == "penalty":
             graph.replace(op, graph.expand(op))
-    directions = Directions(graph)
-    for term in terms:
-        directions.press_term(term)
-    ops = list(graph.needed(forms))
-    for op in reversed(ops):
-        directions.pass_down(op)
-    for op in ops:
+    directions = directions_in(graph, terms)
+    for op in list(graph.needed(forms)):
         if op.kind not in EPIGRAPHS:
             continue
         flag = directions.flags.get(op.number, FALLS)

@@ -20,9 +20,9 @@ from cvxcomp.linalg.arrays import Array, largest
 from cvxcomp.model.composite import Composite
 from cvxcomp.model.constraints import attribute_terms, constraint_terms, zero_term
 from cvxcomp.model.convexity import keeping_rules
-from cvxcomp.model.domains import domain_terms, with_closed_domain
+from cvxcomp.model.domains import edge_terms
 from cvxcomp.model.layout import Layout, variables_in
-from cvxcomp.model.lifting import exactly_affine, lift_kinks
+from cvxcomp.model.lifting import exactly_affine, lift_kinks, require_liftable
 from cvxcomp.model.objective import split_objective
 from cvxcomp.model.terms import Role, Term
 from cvxcomp.naming import quote
@@ -53,12 +53,16 @@ def split(objective: Any, constraints: list[Any], choices: Choices) -> Composite
     for constraint in constraints:
         with _inside(constraint):
             terms += constraint_terms(low, constraint)
+    for node, _ in graph.partial_problems:  # the list grows, as their constraints may hold more
+        for constraint in node.args[0].constraints:
+            with _inside(constraint):
+                terms += constraint_terms(low, constraint)
+    require_liftable(graph, terms)
     for placement in layout:
         terms += attribute_terms(low, placement)
     terms += _symmetry_terms(graph)
     if choices.domains:
-        for op in with_closed_domain(list(graph.needed(term.form for term in terms))):
-            terms += domain_terms(op, 0.0)
+        terms += edge_terms(graph, list(graph.needed(term.form for term in terms)))
     terms += [replace(zero_term(node, value - variable), readings=[]) for node, variable, value in graph.slacks]
     kinks = lift_kinks(graph, terms, choices.exact_kinks)
     for term, exact in zip(terms, exactly_affine(graph, [t.form for t in terms], kinks, True), strict=True):
@@ -67,7 +71,9 @@ def split(objective: Any, constraints: list[Any], choices: Choices) -> Composite
     terms += kinks.terms
     for term, affine in zip(terms, exactly_affine(graph, [t.form for t in terms], kinks, False), strict=True):
         term.affine = affine
-    return Composite(graph, layout, terms, sign, kinks, low.parameters)
+    model = Composite(graph, layout, terms, sign, kinks, low.parameters)
+    model.holds_domains = choices.domains
+    return model
 
 
 def require_symmetry(model: Composite, x: Array) -> None:

@@ -31,13 +31,14 @@ UNBOUNDED = Verdict("unbounded", "Feasible iterates diverge while the objective 
 LEVELS_OFF = Verdict(
     "user_limit",
     "The iterates diverge while the objective levels off, so its best value is not attained; bound the variables.",
+    final=False,
 )
 
 
-def stationary(point: Point, y: Array, first_unit: Array) -> Verdict:
-    """The verdict on a point that passes the test, unless it does so because its slopes cancelled far away."""
+def cancelled_far_away(point: Point, y: Array, first_unit: Array) -> bool:
+    """Whether a point passes the test only because rounding has cancelled the slopes of its huge variables."""
     far = np.abs(point.x) > FAR * first_unit
-    return LEVELS_OFF if largest(far) and not point.pull_sizes(y)[far].all() else OPTIMAL
+    return bool(largest(far)) and not point.pull_sizes(y)[far].all()
 
 
 def stalled(

@@ -71,10 +71,15 @@ class Generic(Outer):
 
     @property
     def signature(self) -> Hashable:
+        """The Parameters in the expression are compiled as constants, since they need not follow DPP."""
+        return self.hard, *(dense(parameter.value).tobytes() for parameter in self.root.parameters())
+
+    @property
+    def hard(self) -> bool:
         return bool(np.isinf(self.weight))
 
     def coefficients(self) -> list[Array]:
-        return [] if self.signature else [np.array([self.weight])]
+        return [] if self.hard else [np.array([self.weight])]
 
     def expression(self, z: Any, coefficients: Sequence[Any]) -> Modelled:
         parts, used = [], 0
@@ -84,9 +89,9 @@ class Generic(Outer):
             affine = leaf.is_affine()  # the sign that CVXPY claims for x**3 is not to be trusted
             wrap = nonneg_wrap if leaf.is_nonneg() else nonpos_wrap if leaf.is_nonpos() else None
             parts.append(wrap(part) if affine and wrap and part.shape else part)
-        result = self._substitute(parts, lambda node: node, lambda node, args: node.copy(args))
+        result = self._substitute(parts, _fixed, _rebuilt)
         result = cp.vec(self.sign * result, order="F")
-        if self.signature:
+        if self.hard:
             return 0.0, [result <= z[used:]]
         bound = cp.Variable(result.size, nonneg=self.level, name="bound")
         return coefficients[0][0] * cp.sum(bound), [result <= (bound + z[used:] if self.level else bound)]
@@ -101,3 +106,17 @@ class Generic(Outer):
             return done[id(node)]
 
         return visit(self.root)
+
+
+def _fixed(node: Any) -> Any:
+    return cp.Constant(node.value) if isinstance(node, cp.Expression) and node.parameters() else node
+
+
+def _rebuilt(node: Any, args: list[Any]) -> Any:
+    """An atom over new arguments. Some atoms keep a Parameter beside those."""
+    data = node.get_data()
+    return (
+        node.copy(args)
+        if not data or not any(isinstance(item, cp.Parameter) for item in data)
+        else type(node)(*args, *map(_fixed, data))
+    )

@@ -138,9 +138,10 @@ def _check(model: Composite, solver: str, quadratic: bool) -> None:
 def _conic_obstacle(model: Composite, solver: str, quadratic: bool) -> Term | None:
     if solver == cp.CLARABEL:
         return None
-    if quadratic and solver not in (cp.OSQP, cp.SCS) and not _accepts(solver, cp.sum_squares(cp.Variable(2)), []):
-        if not _accepts(solver, cp.sum(cp.Variable(2, nonneg=True)), []):
-            raise UnsuitableSolverError(f"The solver {solver} does not take convex subproblems. Leave solver out.")
+    known = solver in (cp.OSQP, cp.SCS)
+    if not known and not _accepts(solver, cp.sum(cp.Variable(2, nonneg=True)), []):
+        raise UnsuitableSolverError(f"The solver {solver} does not take convex subproblems. Leave solver out.")
+    if quadratic and not known and not _accepts(solver, cp.sum_squares(cp.Variable(2)), []):
         raise UnsuitableSolverError(
             f"The solver {solver} takes linear programs only, and the proximal term is quadratic. "
             'Choose algorithm="trust-region", or another solver.'

@@ -36,7 +36,7 @@ class Compiled:
     def __init__(self, formulation: Formulation, solver: str) -> None:
         with COMPILING:
             program = formulation.problem.get_problem_data(solver, solver_opts={})[0][cp.settings.PARAM_PROB]
-        n, m, self._cones = program.x.size, program.constr_size, program.cone_dims
+        n, m, self.cones = program.x.size, program.constr_size, program.cone_dims
         first = program.var_id_to_col[formulation.d.id]
         self.d = slice(first, first + formulation.d.size)
         place = [constraint.id for constraint in program.constraints].index(formulation.link.id)
@@ -53,7 +53,7 @@ class Compiled:
         q, b = _chosen(q, q[0] < n), _chosen(Ab, Ab[0] >= m * n)
         self._ends = np.cumsum([self._P.nnz, n, self._A.nnz, m]).tolist()
         # The data for a QP solver come with the equations the other way round, which would negate their duals.
-        sign = np.where((np.arange(m) < self._cones.zero) & (not program.formatted), -1.0, 1.0)
+        sign = np.where((np.arange(m) < self.cones.zero) & (not program.formatted), -1.0, 1.0)
         rows = [P[0], q[0] + self._ends[0], A[0] + self._ends[1], b[0] - m * n + self._ends[2]]
         values = [P[2], q[2], -A[2] * sign[self._A.indices[A[0]]], b[2] * sign[b[0] - m * n]]
         places = np.concatenate(rows), np.concatenate([P[1], q[1], A[1], b[1]])
@@ -65,7 +65,7 @@ class Compiled:
             self._values[first : first + values.size] = values.ravel(order="F")
         data, ends = self._map @ self._values, self._ends
         self._P.data, self._A.data = data[: ends[0]], data[ends[1] : ends[2]]
-        return ConeProgram(self._P, data[ends[0] : ends[1]], self._A, data[ends[2] :], self._cones)
+        return ConeProgram(self._P, data[ends[0] : ends[1]], self._A, data[ends[2] :], self.cones)
 
 
 Entries = tuple[Array, Array, Array]

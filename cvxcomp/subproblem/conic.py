@@ -2,20 +2,24 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Mapping
+from collections.abc import Hashable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import cvxpy as cp
 import numpy as np
 from cvxpy.reductions.solvers.conic_solvers.clarabel_conif import dims_to_solver_cones
 
-from cvxcomp.errors import OptionError
+from cvxcomp.errors import ModelError, OptionError
 from cvxcomp.linalg.arrays import Array, all_finite
 from cvxcomp.subproblem.compiled import COMPILING, Compiled
 from cvxcomp.subproblem.formulation import Formulation, Numbers
 from cvxcomp.subproblem.problem import Scaled
 
 KEPT_PROBLEMS = 6  # a run alternates among a few structures
+CLARABEL_BYTES, BYTES_PER_ENTRY = 2e9, 56  # the most that it may ask for; and what it was measured to take
+SOLVER_FAULTS = (cp.SolverError, TypeError, ValueError, AttributeError)
+SCS_INTERRUPTED = -5
+TIME_LIMITS = {cp.CLARABEL: "time_limit", cp.OSQP: "time_limit", cp.SCS: "time_limit_secs", cp.HIGHS: "time_limit"}
 INACCURATE = 1e-6  # the error taken for an answer that the solver does not vouch for
 
 SETTINGS: dict[str, dict[str, Any]] = {
@@ -48,8 +52,17 @@ OSQP_STATUS = {
 }
 
 
+def clarabel_bytes(sides: Sequence[int]) -> float:
+    """Each semidefinite cone puts a dense block of its triangle squared into Clarabel's system and its factors."""
+    return BYTES_PER_ENTRY * sum((side * (side + 1) / 2) ** 2 for side in sides)
+
+
 class EmptySubproblem(Exception):
     """The hard constraints, linearised, have no point in common."""
+
+
+class TooLarge(ModelError):
+    """A solver would need more memory than is safe to ask for. Clarabel aborts the process when it runs out."""
 
 
 class Answer(NamedTuple):
@@ -69,7 +82,10 @@ class Backend:
         formulation.refill(numbers)
         with COMPILING:
             data, chain, inverse = program.get_problem_data(self.solver, solver_opts={})
-        solution = chain.invert(chain.solve_via_data(program, data, self.warm, False, settings), inverse)
+        raw = chain.solve_via_data(program, data, self.warm, False, settings)
+        if self.solver == cp.SCS and raw["info"]["status_val"] == SCS_INTERRUPTED:
+            raise KeyboardInterrupt
+        solution = chain.invert(raw, inverse)
         if solution.status not in cp.settings.SOLUTION_PRESENT:
             return Answer(cp.INFEASIBLE if solution.status == cp.INFEASIBLE_INACCURATE else solution.status)
         d, y = solution.primal_vars[formulation.d.id], solution.dual_vars[formulation.link.id]
@@ -80,12 +96,20 @@ class Clarabel(Backend):
     def __init__(self, formulation: Formulation, solver: str) -> None:
         super().__init__(formulation, solver)
         self.compiled = Compiled(formulation, solver)
+        sides = self.compiled.cones.psd
+        if (needed := clarabel_bytes(sides)) > CLARABEL_BYTES:
+            raise TooLarge(
+                f"Clarabel would need {needed / 1e9:.0f} GB for a semidefinite cone of side {max(sides)}. "
+                "Leave solver out, or choose cp.SCS."
+            )
 
     def solve(self, numbers: Numbers, settings: dict[str, Any]) -> Answer:
         import clarabel
 
         P, q, A, b, cones = self.compiled.refill(numbers)
-        if self.warm and self.workspace.is_data_update_allowed():  # Clarabel reads lists much faster than arrays
+        if (
+            self.warm and "time_limit" not in settings and self.workspace.is_data_update_allowed()
+        ):  # Clarabel reads lists much faster than arrays
             self.workspace.update(P=P.data.tolist(), q=q.tolist(), A=A.data.tolist(), b=b.tolist())
         else:
             self.settings = clarabel.DefaultSettings()
@@ -111,10 +135,14 @@ class Osqp(Backend):
         lower = np.where(np.arange(upper.size) < cones.zero, upper, -np.inf)
         if self.warm:
             self.workspace.update(q=q, l=lower, u=upper, Ax=A.data, **({"Px": P.data} if P.nnz else {}))
+            if "time_limit" in settings:
+                self.workspace.update_settings(time_limit=settings["time_limit"])
         else:
             self.workspace: Any = osqp.OSQP(algebra="builtin")
             self.workspace.setup(P, q, A, lower, upper, **({"verbose": False} | settings))
         solution = self.workspace.solve(raise_error=False)
+        if solution.info.status_val == osqp.SolverStatus.OSQP_SIGINT:  # OSQP catches Ctrl-C itself
+            raise KeyboardInterrupt
         status = OSQP_STATUS.get(osqp.SolverStatus(solution.info.status_val).name, cp.SOLVER_ERROR)
         return Answer(status, solution.x[self.compiled.d].copy(), solution.y[self.compiled.y].copy())
 
@@ -126,7 +154,7 @@ class Conic:
         self._kept: dict[Hashable, Backend] = {}
 
     def solve(
-        self, problem: Scaled, solver: str, options: Mapping[str, Any], careful: bool
+        self, problem: Scaled, solver: str, options: Mapping[str, Any], careful: bool, seconds: float
     ) -> tuple[Array, Array, float] | None:
         """The step, the multipliers and their error, or None on failure."""
         numbers = Numbers(problem)
@@ -134,13 +162,19 @@ class Conic:
             return None
         backend = self._backend(problem, numbers, solver)
         backend.warm &= not careful  # a solver's state holds its settings and scaling
+        settings = {**(CAREFUL_SETTINGS if careful else SETTINGS).get(solver, {}), **options}
+        if seconds < np.inf and (name := TIME_LIMITS.get(solver)):
+            settings[name] = min(max(seconds, 1e-3), options.get(name, np.inf))
         try:
-            status, d, y = backend.solve(
-                numbers, {**(CAREFUL_SETTINGS if careful else SETTINGS).get(solver, {}), **options}
-            )
-        except (cp.SolverError, TypeError, ValueError, AttributeError) as error:
+            status, d, y = backend.solve(numbers, settings)
+        except (KeyboardInterrupt, SystemExit, MemoryError):
+            backend.warm = False
+            raise
+        except BaseException as error:  # each solver has classes of its own, and Rust's panics are no Exceptions
             if options and not (isinstance(error, cp.SolverError) and error.__context__ is None):
-                raise OptionError(f"{solver} rejects solver_opts: {error}") from None
+                raise OptionError(f"{solver} rejects solver_opts: {type(error).__name__}: {error}") from None
+            if not isinstance(error, SOLVER_FAULTS) and type(error).__name__ not in ("PanicException", "OSQPException"):
+                raise
             status, d, y = cp.SOLVER_ERROR, None, None
         backend.warm = status == cp.OPTIMAL and not careful
         if status == cp.INFEASIBLE and careful:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from copy import copy
 from dataclasses import dataclass, field
 from typing import Any
@@ -15,7 +15,7 @@ from cvxcomp.linalg.kkt import Orderings
 from cvxcomp.model.composite import Composite
 from cvxcomp.subproblem.active_set import active_set, affordable
 from cvxcomp.subproblem.choice import INTERIOR, OWN, PMM, PROX, Choice, general_choice
-from cvxcomp.subproblem.conic import Conic
+from cvxcomp.subproblem.conic import Conic, TooLarge
 from cvxcomp.subproblem.interior import interior_point
 from cvxcomp.subproblem.pmm import proximal_multipliers
 from cvxcomp.subproblem.problem import Scaled, Step, Subproblem, absorb_squares
@@ -42,10 +42,11 @@ class Workspace:
 
 @dataclass
 class Tally:
-    """The subproblems solved so far, and how many of the latest were left inaccurate."""
+    """The subproblems solved so far, how many of the latest were left inaccurate, and the seconds that are left."""
 
     solved: int = 0
     inaccurate: int = 0
+    time_left: Callable[[], float] = lambda: np.inf
 
 
 class Solver:
@@ -82,6 +83,8 @@ class Solver:
             return None
         for backend in self.choice.backends[: 1 if problem.indefinite else None]:
             for careful in (False,) if backend in OWN else (False, True):
+                if self.tally.time_left() <= 0 and (careful or backend != self.choice.backends[0]):
+                    return None
                 answer = self._call(backend, scaled, scaled.multipliers(y), careful, exact)
                 if step := answer and self._polished(scaled, answer, backend, exact):
                     if self.choice.backends[0] == PMM and backend != PMM:  # a struggle is slow, and likely to recur
@@ -115,7 +118,12 @@ class Solver:
         if backend == PMM:
             answer = proximal_multipliers(convex, y, tolerance, early and moved is None, self.orderings)
         else:
-            answer = self.workspace.conic.solve(convex, backend, options, careful)
+            try:
+                answer = self.workspace.conic.solve(convex, backend, options, careful, self.tally.time_left())
+            except TooLarge:
+                if not self.choice.automatic:
+                    raise
+                return None
         if answer is None or moved is None:
             return answer
         return answer[0], answer[1] + moved * (problem.c + problem.J @ answer[0]), answer[2]

@@ -5,7 +5,7 @@ from contextlib import suppress
 import cvxpy as cp
 import numpy as np
 import pytest
-from scipy.special import erfinv
+from families import fit
 from support import charalambous, hs56, hs71
 
 import cvxcomp as cc
@@ -31,9 +31,9 @@ def last_digits(_):
     return hs56().build(), {"algorithm": "gauss-newton"}, hs56().value
 
 
-def plateau(_):
-    x = cp.Variable(value=10.0)
-    return cp.Problem(cp.Minimize((cc.erf(x) - 0.3) ** 2), [x >= erfinv(0.3) - 9]), {}, 0.0
+def faint_slope(_):
+    radius = cp.Variable(pos=True)
+    return cp.Problem(cp.Minimize(radius / 1e7), [radius**3 * 1e-8 >= 6.4e14]), {}, 4.0
 
 
 def infeasible_start(_):
@@ -51,6 +51,15 @@ def edge_of_a_domain(_):
     return cp.Problem(cp.Minimize(cp.sqrt(x[0] + x[1]) + cp.sum_squares(x - [-3, 1]))), {}, 2.0
 
 
+def wrong_time_constant(_):
+    return (built := fit("cooling", "linear", 0))[0], {}, built[1]
+
+
+def removable_pole(_):
+    x = cp.Variable(value=1.0)
+    return cp.Problem(cp.Minimize((cc.sin(x) / x - 2 / np.pi) ** 2 + (x + np.pi / 2) ** 2)), {}, 0.0
+
+
 def unlucky_seed(_):
     x = cp.Variable()  # the violation has a local minimum at one, near every seeded start
     return cp.Problem(cp.Maximize(x), [2 * x**3 - 3 * x**2 <= -5]), {}, -1.0
@@ -60,10 +69,12 @@ NEEDS = {
     "regularisation": ill_conditioned,
     "multiplier estimate": ratio_of_kinks,
     "Newton steps": last_digits,
-    "extrapolation": plateau,
+    "extrapolation": faint_slope,
     "feasibility restoration": infeasible_start,
     "rescaling": stale_units,
     "reformulation": edge_of_a_domain,
+    "leaving the tail": wrong_time_constant,
+    "pole crossing": removable_pole,
     "new start": unlucky_seed,
 }
 

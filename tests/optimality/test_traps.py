@@ -142,7 +142,8 @@ def test_made_up_curvature_does_not_slow_a_ratio_of_kinks():
         (lambda x: cp.abs(cc.tanh(40 * x) - 0.3), 20.0),
     ],
 )
-def test_a_slope_lost_in_a_tail_is_a_plateau(algorithm, objective, start):
+def test_a_slope_lost_in_a_tail_is_a_plateau(algorithm, objective, start, monkeypatch):
+    monkeypatch.setattr("cvxcomp.driver.remedies.MOST_RATES", 0)  # or the run would leave the tail
     result = cc.solve(cp.Problem(cp.Minimize(objective(cp.Variable(value=start)))), algorithm=algorithm)
     assert result.status == "user_limit" and "plateau" in result.reason
 
@@ -151,8 +152,8 @@ def test_a_slope_lost_in_a_tail_is_a_plateau(algorithm, objective, start):
 @pytest.mark.parametrize("start", [10.0, 40.0])
 def test_a_converged_variable_does_not_vouch_for_one_on_a_plateau(algorithm, start):
     x = cp.Variable(2, value=[start, 3.0])
-    result = cc.solve(cp.Problem(cp.Minimize((cc.erf(x[0]) - 0.3) ** 2 + (x[1] ** 2 - 2) ** 2)), algorithm=algorithm)
-    assert result.status == "user_limit" and "plateau" in result.reason
+    solved((cc.erf(x[0]) - 0.3) ** 2 + (x[1] ** 2 - 2) ** 2, algorithm=algorithm)
+    assert np.abs(x.value) == pytest.approx([erfinv(0.3), np.sqrt(2)])
 
 
 def test_a_faint_slope_leads_off_a_plateau():
