@@ -29,6 +29,7 @@ NUDGE = 1e-7  # of a variable's size: beyond a tie, and too little to change a s
 GRADUAL = 1e-4  # of tol: linear convergence passes the test by less than this
 TANGENT_PROBE = 1e-3  # of a variable's size: far beyond the distance to which a run closes in on a tangent
 TANGENT_BEND = 3.0  # times what the slope could do over that distance
+LARGE, LANDINGS = 100, 3  # variables, from which one search gets only this many
 RANDOM_PROBES = 3  # directions, each taken both ways
 
 
@@ -39,11 +40,12 @@ class Trail:
         self.first_objective = self._objective = start.objective
         self.points = deque([start.x], maxlen=4)
         self.last_fall, self.mu, self.inertia_checked = 0.0, np.nan, False
+        self.interior = False  # whether the last step was on the barrier path
 
     def extend(self, trial: Trial) -> None:
         self.points.append(trial.point.x)
         self.last_fall, self._objective = self._objective - trial.point.objective, trial.point.objective
-        self.mu, self.inertia_checked = trial.mu, trial.inertia_checked
+        self.mu, self.inertia_checked, self.interior = trial.mu, trial.inertia_checked, bool(trial.residuals)
 
     def slow_direction(self) -> Array | None:
         """The last step, if the steps shrink only linearly."""
@@ -53,7 +55,7 @@ class Trail:
 
 def lower_point(run: Run, trail: Trail, seed: int, saddles: bool) -> Trial | None:
     """A clearly lower point near a stationary one, if one is found."""
-    if run.convex:
+    if run.convex or run.model.constant_objective:
         return None
     if needs_prox(run.model):
         return _long_prox_step(run)
@@ -80,11 +82,18 @@ def _search(run: Run, directions: Iterable[Array], kind: str, lengths: Array = L
         """What the merit function will be, to first order, once the point is back on the manifold."""
         return float(np.where(whole, point.values, iterate.residuals.y * point.c).sum()) if point.finite else np.inf
 
+    # Each landing solves subproblems. A large model gets a few, at the lengths that serve most often.
+    large = (model.n >= LARGE and not model.unconstrained) or model.m >= 10 * LARGE
+    lengths, landings = (lengths[2:5:2], LANDINGS) if large and lengths is LENGTHS else (lengths, np.inf)
     for d in filter(largest, directions):
         gain, d = CLEAR_GAIN * merit.rounding(iterate, iterate.y), d / largest(d / run.scale.unit)
         for length in lengths:
             moved = model.at(iterate.point.x + length * d)
-            for start in _landings(run, moved, length) if lagrangian(moved) < lagrangian(iterate.point) - gain else ():
+            if lagrangian(moved) >= lagrangian(iterate.point) - gain:
+                continue
+            if (landings := landings - 1) < 0:
+                return None
+            for start in _landings(run, moved, length):
                 point = _onto_constraints(run, start)
                 if (
                     point

@@ -36,7 +36,9 @@ def with_exact_entries(run: Run) -> Iterate:
     if not (point := run.model.at(x)).differentiable:
         return iterate
     exact = run.iterate_at(point, iterate.y, iterate.step)
-    return exact if exact.residuals.error <= max(iterate.residuals.error, run.tol / 2) else iterate
+    new, old = exact.residuals, iterate.residuals
+    as_good = new.error <= max(old.error, run.tol / 2) and new.infeasibility <= max(2 * old.infeasibility, UNSEEN)
+    return exact if as_good else iterate
 
 
 def inside_domains(point: Point, orderings: Orderings) -> Array:
@@ -66,8 +68,8 @@ def inside_domains(point: Point, orderings: Orderings) -> Array:
 def _held_entries(model: Composite, active: Array) -> Iterator[tuple[Array, Array]]:
     """Entries of x with the values that active rows give them. Bounds come last, and so prevail."""
     zero = model.scalar & ~model.smooth
-    for rows, part in model.h:
-        zero[rows] |= isinstance(part, Folded | Norm2)
+    for block, part in model.h:
+        zero[block] |= isinstance(part, Folded | Norm2)
     for term in model.kinks.terms:  # |a| <= t, where both are zero
         reading, form = term.readings[0], term.form
         if reading.noun in ("zero", "at the kink") and reading.index is not None and not form.blocks:

@@ -24,7 +24,7 @@ from cvxcomp.optimality.runaway import runs_away
 from cvxcomp.optimality.status import Verdict
 from cvxcomp.result import Row
 from cvxcomp.subproblem.choice import PROX
-from cvxcomp.subproblem.problem import Step
+from cvxcomp.subproblem.problem import Linearisation, Step
 
 CLEARLY_BETTER = 1e-6  # relative: by less, an attempt that failed does not displace a later one
 MACHINE_PRECISION = 1e-14  # of the residuals: polishing beyond it only stirs rounding errors
@@ -83,7 +83,7 @@ class Driver:
     def begin(self, run: Run, method: Method) -> None:
         """Take up another run."""
         self.run, self.method, self.mu = run, method, method.mu
-        self.best = self.last_feasible = run.iterate.point
+        self.best = self.least_violated = run.iterate.point
         self.trail = escape.Trail(run.iterate.point)
 
     def solve(self) -> Rows[Verdict]:
@@ -111,9 +111,11 @@ class Driver:
         self._attempts.append(Attempt(self.run, verdict))
 
     def return_to_best_attempt(self, verdict: Verdict) -> Verdict:
-        """Take up the run that ended best, and return its verdict. A tie goes to the latest."""
+        """Take up the run that ended best, and return its verdict. A tie goes to the latest, unless it says less."""
         for attempt in reversed(self._attempts):
-            if _better(attempt.run.iterate, self.run.iterate):
+            explains = attempt.verdict.status == "infeasible" and verdict.status == "user_limit"
+            violations = (largest(run.iterate.point.violations) for run in (attempt.run, self.run))
+            if _better(attempt.run.iterate, self.run.iterate) or (explains and next(violations) < 2 * next(violations)):
                 self.run, verdict = attempt
                 self.history.describe(self.run.model)
         return verdict
@@ -139,12 +141,21 @@ class Driver:
         run, merit, origin = self.run, self.run.merit, self.run.iterate.point
         self.history.iterations += 1
         merit.remember(trial.y)
-        if trial.at_rounding_level or merit.value(trial.point, trial.y) <= merit.value(self.best, trial.y):
+        if trial.residuals:
+            reached = Iterate(trial.point, trial.y, trial.residuals, Linearisation(trial.point, run.scale.unit))
+        if (
+            trial.residuals
+            or trial.at_rounding_level
+            or merit.value(trial.point, trial.y) <= merit.value(self.best, trial.y)
+        ):
             self.best = trial.point
         if reached is None:
             self._follow_scale(trial)
         run.iterate = reached or run.iterate_at(trial.point, trial.y, trial.step)
-        self.last_feasible = trial.point if run.iterate.residuals.feasible else self.last_feasible
+        # SQP goes on from its least violated point by itself, but a barrier path that fails is left behind.
+        nearer = trial.residuals and trial.point.violations.sum() < self.least_violated.violations.sum() / 2
+        if run.iterate.residuals.feasible or nearer:
+            self.least_violated = trial.point
         self.trail.extend(trial)
         return self.history.write(trial, origin, run.iterate, merit.largest_weight)
 
@@ -208,14 +219,14 @@ class Driver:
                     history.check_time()
                     progress.rejected(trial, origin)
                 yield self.advance(run.stabilised(trial))
-                if not self._passes():
+                if not (trial.residuals or self._passes()):
                     progress.accepted(trial, origin, run.iterate)
         return status.OPTIMAL
 
     def _passes(self) -> bool:
         """Whether the iterate is stationary: for the problem, or for the penalty function that the user fixed."""
         run, residuals = self.run, self.run.iterate.residuals
-        if residuals.stationarity > run.tol or (run.merit.steered and not residuals.feasible):
+        if residuals.stationarity > run.tol or (run.merit.steered and not residuals.feasible) or self.trail.interior:
             return False
         # Rounding can pass a dive into a pole for a solution. There the objective has not settled.
         point = run.iterate.point

@@ -15,6 +15,7 @@ from cvxcomp.errors import SubproblemFailure
 from cvxcomp.ingredients.curvature import Curvature
 from cvxcomp.ingredients.iterate import Iterate
 from cvxcomp.inner import limits
+from cvxcomp.methods import barrier_phase
 from cvxcomp.methods.auto import newton_polish
 from cvxcomp.methods.presets import MU_MIN
 from cvxcomp.model.scaling import Scale
@@ -41,6 +42,7 @@ def remedies(setup: Setup) -> list[Remedy]:
         Remedy("reformulation", partial(reformulation, setup), uses=6, in_restoration=False),
         Remedy("leaving the tail", partial(leaving_the_tail, setup), uses=2, in_restoration=False),
         Remedy("pole crossing", partial(pole_crossing, setup), uses=1, in_restoration=False),
+        Remedy("other method", partial(other_method, setup), uses=1, in_restoration=False),
         Remedy("new start", partial(new_start, setup), uses=2, in_restoration=False),
     ]
 
@@ -153,6 +155,19 @@ def pole_crossing(setup: Setup, driver: Driver, stall: Stall) -> Rows[Verdict | 
     at_pole = degenerate.at_pole(point, run.scale.first_unit)
     setup.restart(driver, point.x[: run.model.layout.size] if at_pole else setup.first_start)
     driver.run.merit.crosses_poles = True
+    return None
+    yield
+
+
+def other_method(setup: Setup, driver: Driver, stall: Stall) -> Rows[Verdict | None]:
+    """SQP and the barrier path fail on different models, so the one that did not go first gets the start."""
+    run, options = driver.run, setup.options
+    able = options.algorithm == "auto" and barrier_phase.can_follow(run, options) and not run.model.affine
+    if not able or stall.verdict.status == "optimal_inaccurate" or (run.model.unconstrained and not setup.on_path):
+        return stall.verdict
+    driver.set_aside(stall.verdict)
+    setup.swapped = True
+    setup.restart(driver, setup.first_start)
     return None
     yield
 

@@ -32,13 +32,13 @@ def feasibility_restoration(driver: Driver, stall: Stall) -> Rows[Verdict | None
         return (yield from _minimise_violation(driver, model.exact))
     if not (merit.steered or (merit.constrained and merit.fixed == np.inf)):
         return stall.verdict
-    retreat, verdict = driver.last_feasible, None
+    retreat, verdict = driver.least_violated, None
     if not isinstance(stall.cause, Diverged):
         verdict = yield from _minimise_violation(driver, model.penalised)
     if isinstance(stall.cause, Diverged) or (verdict and retreat is not stuck):
         verdict = yield from _from_other_point(driver, retreat, verdict)
     if verdict and verdict.status == "infeasible" and not run.convex:
-        verdict = yield from _from_other_point(driver, off_flat(run.iterate.point, run.scale), verdict, squares=True)
+        verdict = yield from _from_other_point(driver, off_flat(run.iterate.point, run.scale), verdict)
     if verdict is None and isinstance(stall.cause, Diverged):
         return stall.verdict
     if verdict is None:
@@ -48,19 +48,10 @@ def feasibility_restoration(driver: Driver, stall: Stall) -> Rows[Verdict | None
     return verdict
 
 
-def _from_other_point(
-    driver: Driver, other: Point, verdict: Verdict | None, squares: bool = False
-) -> Rows[Verdict | None]:
-    """Minimise the violation from another point, and keep the better of the two ends.
-
-    With `squares`, the squared violation goes first. It lets a constraint that is met give way a little to one
-    that is not, and so it has fewer local minima.
-    """
+def _from_other_point(driver: Driver, other: Point, verdict: Verdict | None) -> Rows[Verdict | None]:
+    """Minimise the violation from another point, and keep the better of the two ends."""
     first = driver.run.iterate.point
     driver.restart_at(other)
-    if squares:
-        yield from _minimise_violation(driver, driver.run.model.penalised, squares)
-        driver.restart_at(driver.run.iterate.point)
     second = yield from _minimise_violation(driver, driver.run.model.penalised)
     if second is None or verdict is None:
         return second
@@ -71,11 +62,11 @@ def _from_other_point(
     return verdict
 
 
-def _minimise_violation(driver: Driver, rows: Array, squares: bool = False) -> Rows[Verdict | None]:
+def _minimise_violation(driver: Driver, rows: Array) -> Rows[Verdict | None]:
     """Move to a point that meets some constraints. If there is none nearby, say so."""
     run, model, start = driver.run, driver.run.model, driver.run.iterate.point
     weights = rows * (run.scale.objective if run.scale.enabled else 1.0) / run.scale.rows
-    problem = model.feasibility_problem(weights, run.scale.rows if squares else None)
+    problem = model.feasibility_problem(weights)
     scale = run.scale.of(problem)
     inner = Run(Point(problem, start.x, start.trace), Merit(scale, None), run.solver.general(model), run.tol, False)
     inner.merit.crosses_poles = run.merit.crosses_poles

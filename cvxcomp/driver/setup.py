@@ -16,7 +16,7 @@ from cvxcomp.errors import ModelError, OptionError
 from cvxcomp.ingredients.merit import Merit
 from cvxcomp.ingredients.run import Run
 from cvxcomp.linalg.arrays import Array, largest
-from cvxcomp.methods import presets
+from cvxcomp.methods import barrier_phase, presets
 from cvxcomp.methods.presets import Method
 from cvxcomp.model.composite import Composite
 from cvxcomp.model.convexity import convex_as_written
@@ -64,6 +64,8 @@ class Setup:
         self.splits, self.prepared, self.given, self.options = splits, prepared, given, options
         self.choices, self.tally = choices_for(options), Tally()
         self.other_starts = _other_starts(prepared.model, given, options.seed)
+        self.on_path = False  # whether the present run began on the barrier path
+        self.swapped = False  # whether it is to begin by the method that is not the usual one for the model
         self._warm = False
 
     @property
@@ -100,16 +102,26 @@ class Setup:
         if self.options.algorithm != "auto":
             return presets.PRESETS[self.options.algorithm](run, self.options)
         outright = run.convex and not (run.model.affine or self.options.keep_convex or run.model.smooth.all())
-        return presets.default(
-            run, self.options, self._warm, partial(convex_solve, self.splits, run) if outright else None
+        first = partial(convex_solve, self.splits, run) if outright else None
+        usual = (
+            barrier_phase.goes_first(run, self.options)
+            and not (self._warm or outright)
+            and self.choices == choices_for(self.options)
         )
+        self.on_path = usual != self.swapped and barrier_phase.can_follow(run, self.options)
+        patience = np.inf if self.swapped else barrier_phase.patience(run, self.options)
+        return presets.default(run, self.options, self._warm, None if self.on_path else first, self.on_path, patience)
 
     def enter(self, driver: Driver) -> None:
         """Bring the driver's start into X, unless its first step will."""
         run, options = driver.run, self.options
         # A convex model needs no projection before its one solve, unless a limit may end the run before that.
         direct = run.convex and options.algorithm == "auto" and run.solver.backend != PROX
-        if not (self._warm or (direct and options.max_iter > 0 and options.time_limit is None)):
+        if not (
+            self._warm
+            or driver.method.starts_anywhere
+            or (direct and options.max_iter > 0 and options.time_limit is None)
+        ):
             seeded = bool(np.isnan(self.given).any())
             if point := projected_start(run.iterate.point, run.scale, run.solver, options.tol, seeded, options.seed):
                 driver.restart_at(point)

@@ -22,6 +22,7 @@ from cvxcomp.subproblem.problem import Subproblem
 STIFFENING = (1.0, 10.0, 100.0, 1e3)  # times the Hessian's size, across a manifold that has settled
 SHIFTS = (1e-4, 1e-3, 1e-2, 0.1, 0.3)  # shares of the diagonal that makes a sparse Hessian dominant
 DEFINITE = 1e-12  # relative: a matrix that this shift makes positive definite counts as convex
+DECOMPOSED_UP_TO = 160  # variables; so small a sparse Hessian is worth its eigenvalues
 COSTLY_FROM = 100  # variables
 FAST_FALL = 0.8  # of a fit's last value; Fletcher and Xu's threshold
 ROBUST_FALL = 1e-3  # of its value: a loss that grows as a logarithm falls slowly even from afar
@@ -113,7 +114,10 @@ def _convexified(problem: Subproblem, y: Array | None, orderings: Orderings) -> 
     for normals, weights in _stiffenings(problem, y, size):
         if _is_convex(total.plus(normals, weights), DEFINITE * max(size, largest(weights)), orderings):
             return H.plus(normals, weights).scaled(1 / unit), bool(stiffness.size)
-    lack = negative_part(total) if H.is_dense else _lacking_diagonal(total, orderings)
+    if H.is_dense or unit.size > DECOMPOSED_UP_TO:
+        lack = negative_part(total) if H.is_dense else _lacking_diagonal(total, orderings)
+    else:
+        lack = sp.csr_array(negative_part(Hessian(total.toarray())))
     return Hessian(H.matrix + lack, H.rows, H.weights).scaled(1 / unit), bool(stiffness.size)
 
 

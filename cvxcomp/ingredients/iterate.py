@@ -49,6 +49,7 @@ class Trial(NamedTuple):
     radius: float = np.nan
     step: Step | None = None
     solved: Step | None = None  # the subproblem behind `value_function`, if it belongs to another split
+    residuals: Residuals | None = None  # from a method that knows the point to be no solution yet
     kind: str | None = None  # for the history, if the step is not the algorithm's usual one
     refusal: Refusal | None = None
     at_rounding_level: bool = False  # whether the change in the merit function is lost in rounding

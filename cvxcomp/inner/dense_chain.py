@@ -48,17 +48,23 @@ class DenseChain:
         return self._apply(-1, computed), arguments
 
     def hessian(self, arguments: Sequence[Array], curvatures: Sequence[Array]) -> Hessian:
-        """The sum over levels of G' H G."""
+        """The sum over levels of G' H G, as one product: in a deep recurrence each level has only a few rows."""
         require_memory(float(self.n) ** 2, "The dense Hessian")
-        total = np.zeros((self.n, self.n))
+        left: list[Array] = []
+        right: list[Array] = []
         for level, G, h in zip(self.levels, arguments, curvatures, strict=True):
             rows, cols = level.hessian_pattern
             if level.has_diagonal_hessian:
-                total += G.T @ (h[:, None] * G)
+                pair = G, h[:, None] * G
             elif rows.size <= 2 * G.shape[0]:
-                total += G[rows].T @ (h[:, None] * G[cols])
+                pair = G[rows], h[:, None] * G[cols]
             else:
-                total += G.T @ (sp.csr_array((h, (rows, cols)), (len(G), len(G))) @ G)
+                pair = G, sp.csr_array((h, (rows, cols)), (len(G), len(G))) @ G
+            left += pair[:1]
+            right += pair[1:]
+        if not left:
+            return Hessian(np.zeros((self.n, self.n)))
+        total = np.concatenate(left).T @ np.concatenate(right) if left[1:] else left[0].T @ right[0]
         return Hessian((total + total.T) / 2)
 
     def _apply(self, k: int, computed: Array) -> Array:

@@ -15,12 +15,14 @@ from cvxcomp.linalg.arrays import (
     Array,
     Matrix,
     accumulate,
+    from_counts,
     ranges,
     require_memory,
     scaled,
 )
 from cvxcomp.linalg.hessian import Hessian, long_row_length
 
+PLANNED = 2e6  # multiplications; the plan of a larger Hessian would take more memory than its speed is worth
 RANK_TOLERANCE = 1e-26  # on a squared norm: what is left where two parallel rows cancel
 
 
@@ -86,14 +88,19 @@ class SparseChain:
     def hessian(self, arguments: Sequence[Array], curvatures: Sequence[Array]) -> Hessian:
         """G' H G over all levels at once, with G's long rows in the low-rank part."""
         columns, counts, rows, cols, long = self._second_order
-        G = self._matrix(np.concatenate([NO_VALUES, *arguments]), columns, counts)
-        h = np.concatenate([NO_VALUES, *curvatures])
+        g, h = np.concatenate([NO_VALUES, *arguments]), np.concatenate([NO_VALUES, *curvatures])
+        G = self._matrix(g, columns, counts)
 
         def local(keep: Array, factor: Array | float = 1.0) -> Matrix:
             return sp.csr_array(((h * factor)[keep], (rows[keep], cols[keep])), (counts.size, counts.size))
 
-        total = G.T @ (local(~long[rows] & ~long[cols]) @ G)
-        result = Hessian(sp.csr_array((total + total.T) / 2))
+        if self._plan:
+            inner, outer, order, mirror = self._plan
+            entries = outer(g[order], inner(h, g))
+            result = Hessian(self._matrix((entries + entries[mirror]) / 2, outer.columns, outer.counts))
+        else:
+            total = G.T @ (local(~long[rows] & ~long[cols]) @ G)
+            result = Hessian(sp.csr_array((total + total.T) / 2))
         if not long.any():
             return result
         # A long row p adds p q' + q p', which is ((p + q)(p + q)' - (p - q)(p - q)') / 2.
@@ -105,6 +112,24 @@ class SparseChain:
             keep = (both.multiply(both).sum(axis=1) > RANK_TOLERANCE) & (p * q > 0)
             result = result.plus(both[keep], sign * (p * q)[keep] / 2)
         return result
+
+    @cached_property
+    def _plan(self) -> tuple[Product, Product, Array, Array] | None:
+        """The products H G and G' (H G) over the short rows, and where each entry's mirror image stands."""
+        columns, counts, rows, cols, long = self._second_order
+        short, n = ~long[rows] & ~long[cols], self.n
+        try:
+            inner = Product(
+                counts.size, rows[short], cols[short], (counts.cumsum() - counts, counts, columns), n, PLANNED
+            )
+            inner.left = np.flatnonzero(short)[inner.left]
+            owners = np.arange(counts.size).repeat(counts)
+            order = np.flatnonzero(inner.counts[owners])
+            outer = Product(n, columns[order], owners[order], (inner.starts, inner.counts, inner.columns), n, PLANNED)
+        except TooDense:
+            return None
+        of = np.arange(n).repeat(outer.counts)
+        return inner, outer, order, (of * n + outer.columns).searchsorted(outer.columns * n + of)
 
     @cached_property
     def _second_order(self) -> tuple[Array, Array, Array, Array, Array]:
@@ -126,4 +151,4 @@ class SparseChain:
         return columns, counts, rows, cols, long
 
     def _matrix(self, entries: Array, columns: Array, counts: Array) -> Matrix:
-        return sp.csr_array((entries, columns, np.concatenate([[0], counts.cumsum()])), (counts.size, self.n))
+        return from_counts(entries, columns, counts, self.n)

@@ -20,7 +20,7 @@ from cvxcomp.linalg.arrays import EPS, Array, Matrix, all_finite, dense, largest
 from cvxcomp.linalg.hessian import Hessian
 
 # Below these sizes, SciPy's overhead on sparse matrices exceeds the cost of the zeros.
-DENSE_VARIABLES, DENSE_ENTRIES, FEW_VARIABLES = 160, 400_000, 12
+DENSE_VARIABLES, DENSE_ENTRIES, FEW_VARIABLES = 100, 400_000, 12
 SPARSE_SLOWDOWN = 12  # the cost of an entry in a sparse product, in dense entries
 
 

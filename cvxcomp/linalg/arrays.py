@@ -80,12 +80,54 @@ def dense(matrix: Matrix) -> Array:
 
 def row_of_entries(matrix: Matrix) -> Array:
     """The row of each stored entry of a CSR array."""
-    return np.arange(matrix.shape[0]).repeat(np.diff(matrix.indptr))
+    return np.arange(matrix.shape[0]).repeat(row_counts(matrix))
+
+
+def row_counts(matrix: Matrix) -> Array:
+    counts: Array = matrix.indptr[1:] - matrix.indptr[:-1]
+    return counts
+
+
+_TEMPLATES = {"csr": sp.csr_array((1, 1)), "csc": sp.csc_array((1, 1))}
+
+
+def compressed(data: Array, indices: Array, indptr: Array, shape: Shape, kind: str = "csr") -> Matrix:
+    """A sparse array from valid parts with one type of index. SciPy's checks cost more than most of our products."""
+    template = _TEMPLATES[kind]
+    matrix = object.__new__(template.__class__)
+    matrix.__dict__.update(maxprint=template.maxprint, _shape=shape, data=data, indices=indices, indptr=indptr)
+    return matrix
 
 
 def with_entries(matrix: Matrix, data: Array) -> Matrix:
     """A CSR array of the same pattern."""
-    return sp.csr_array((data, matrix.indices, matrix.indptr), shape=matrix.shape)
+    return compressed(data, matrix.indices, matrix.indptr, matrix.shape)
+
+
+def from_counts(data: Array, columns: Array, counts: Array, width: int) -> Matrix:
+    """A CSR array from its entries, row after row, and the number in each row."""
+    indptr = np.zeros(counts.size + 1, columns.dtype)
+    counts.cumsum(out=indptr[1:])
+    return compressed(data, columns, indptr, (counts.size, width))
+
+
+def transposed(matrix: Matrix) -> Matrix:
+    if matrix.__class__ is not sp.csr_array:
+        return matrix.T
+    return compressed(matrix.data, matrix.indices, matrix.indptr, matrix.shape[::-1], "csc")
+
+
+def absolute(matrix: Matrix) -> Matrix:
+    return with_entries(matrix, np.abs(matrix.data)) if matrix.__class__ is sp.csr_array else abs(matrix)
+
+
+def take_rows(matrix: Matrix, rows: Array) -> Matrix:
+    """matrix[rows] for an array of indices."""
+    if matrix.__class__ is not sp.csr_array:
+        return matrix[rows]
+    counts = row_counts(matrix)[rows]
+    entries = ranges(matrix.indptr[rows], counts)
+    return from_counts(matrix.data[entries], matrix.indices[entries], counts, matrix.shape[1])
 
 
 def scaled(matrix: Matrix, rows: Array, columns: Array) -> Matrix:
@@ -94,7 +136,7 @@ def scaled(matrix: Matrix, rows: Array, columns: Array) -> Matrix:
         product = matrix * columns
         product *= rows[:, None]
         return product
-    return with_entries(matrix, matrix.data * rows.repeat(np.diff(matrix.indptr)) * columns[matrix.indices])
+    return with_entries(matrix, matrix.data * rows.repeat(row_counts(matrix)) * columns[matrix.indices])
 
 
 def row_maxima(matrix: Matrix, columns: Array) -> Array:
@@ -112,7 +154,7 @@ def column_maxima(matrix: Matrix, rows: Array) -> Array:
     if isinstance(matrix, np.ndarray):
         return row_maxima(matrix.T, rows)
     maxima = np.zeros(matrix.shape[1])
-    np.maximum.at(maxima, matrix.indices, matrix.data * rows.repeat(np.diff(matrix.indptr)))
+    np.maximum.at(maxima, matrix.indices, matrix.data * rows.repeat(row_counts(matrix)))
     return maxima
 
 

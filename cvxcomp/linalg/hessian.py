@@ -6,7 +6,7 @@ import numpy as np
 import qdldl
 import scipy.sparse as sp
 
-from cvxcomp.linalg.arrays import EPS, NO_VALUES, Array, Matrix, dense, largest, scaled, stack
+from cvxcomp.linalg.arrays import EPS, NO_INDEX, NO_VALUES, Array, Matrix, dense, from_counts, largest, scaled, stack
 
 
 def long_row_length(n: int) -> float:
@@ -25,7 +25,11 @@ class Hessian:
     def zero(jacobian: Matrix) -> Hessian:
         """The zero matrix on a Jacobian's columns, stored as the Jacobian is."""
         n = jacobian.shape[1]
-        return Hessian(np.zeros((n, n)) if isinstance(jacobian, np.ndarray) else sp.csr_array((n, n)))
+        return Hessian(
+            np.zeros((n, n))
+            if isinstance(jacobian, np.ndarray)
+            else from_counts(NO_VALUES, NO_INDEX, np.zeros(n, int), n)
+        )
 
     def __matmul__(self, d: Array) -> Array:
         product: Array = self.matrix @ d

@@ -9,10 +9,7 @@ regularised, so that dependent rows do no harm, and iterative refinement takes t
 
 from __future__ import annotations
 
-from typing import Any
-
 import numpy as np
-import qdldl
 import scipy.sparse as sp
 from scipy.linalg import blas, lapack
 
@@ -25,17 +22,21 @@ from cvxcomp.linalg.arrays import (
     dense,
     largest,
     require_memory,
-    row_of_entries,
+    row_counts,
     scaled,
     stack,
+    transposed,
 )
 from cvxcomp.linalg.hessian import Hessian
+from cvxcomp.linalg.ldl import SparseLdl
 
 PIVOTED_UP_TO = 90  # rows and columns; pivoting is the most accurate, and costs the cube of both
 WIDE_FROM = 20  # dense rows; with fewer, a sparse factorisation is as fast
 THIN, THIN_FROM = 50, 250  # a row this many times shorter than n is thin; below this n, sorting rows does not pay
 SINGLE_FROM = 1e7  # multiplications in a product
 SOUND = 1e-2  # of its diagonal entry: a pivot this large has kept enough digits of single precision
+SOFT = 1e-4  # a compliance from which a row can join H at the cost of four digits at most
+SHARP_FLOORS = 1e-11, 1e-13  # the usual ones blur the small singular values of a fine grid
 REFINEMENTS = 8
 KEPT_ORDERINGS = 4  # an iteration alternates among a few patterns
 
@@ -44,12 +45,14 @@ class Orderings:
     """Sparse factorisations kept by pattern, as finding the ordering costs several factorisations."""
 
     def __init__(self) -> None:
-        self._kept: dict[tuple[bytes, bytes], list[Any]] = {}
+        self._kept: dict[tuple[object, ...], SparseLdl] = {}
+        self.unstable = False  # whether fixed pivots have failed on this model
+        self._may_fill = True  # the patterns of one model fill alike
 
-    def entry(self, matrix: Any) -> list[Any]:
-        """The solver for a pattern and the system that it holds now, both None at first."""
-        key = matrix.indptr.tobytes(), matrix.indices.tobytes()
-        self._kept[key] = self._kept.pop(key, [None, None])
+    def factorisation(self, H: Matrix, R: Matrix, pivoting: bool) -> SparseLdl:
+        key = H.indptr.tobytes(), H.indices.tobytes(), R.indptr.tobytes(), R.indices.tobytes(), pivoting
+        self._may_fill &= not any(ldl.fills_lightly for ldl in self._kept.values())
+        self._kept[key] = self._kept.pop(key) if key in self._kept else SparseLdl(H, R, pivoting, self._may_fill)
         if len(self._kept) > KEPT_ORDERINGS:
             del self._kept[next(iter(self._kept))]
         return self._kept[key]
@@ -61,9 +64,10 @@ class System:
     dual_floor = 1e-10  # the regularisation of an equation, for data of size one
     primal_floor = 1e-14
     rough = False  # whether the caller needs only a few digits
+    error = 0.0  # the residual that the last refinement measured
 
     def __init__(self, H: Hessian, R: Matrix) -> None:
-        self.H, self.R, self.Rt = H, R, R.T
+        self.H, self.R, self.Rt = H, R, transposed(R)
         self.k, self.n = R.shape
 
     def factor(self, shift: Array, q: Array, check: bool = True) -> bool:
@@ -72,18 +76,24 @@ class System:
         floored = np.where(q < 0, np.minimum(q, -self.dual_floor), np.maximum(q, self.dual_floor))
         return self._factor(np.maximum(shift, self.primal_floor), floored, check)
 
-    def solve(self, a: Array, b: Array, refinements: int = REFINEMENTS) -> tuple[Array, Array]:
+    def solve(
+        self, a: Array, b: Array, refinements: int = REFINEMENTS, accuracy: float = 4 * EPS
+    ) -> tuple[Array, Array]:
         rhs, n = np.concatenate([a, b]), self.n
         solution, best = self._solve(rhs), np.inf
-        kept, enough = solution, 4 * EPS * min(largest(solution[:n]), largest(rhs)) if refinements else 0.0
+        kept, enough = solution, accuracy * min(largest(solution[:n]), largest(rhs)) if refinements else 0.0
         for _ in range(refinements):
             residual = rhs - self._times(solution)
-            error = largest(residual)
+            self.error = error = largest(residual)
             if not enough < error < best / 2:
                 solution = solution if error < best else kept
                 break
             best, kept, solution = error, solution, solution + self._solve(residual)
         return solution[:n], solution[n:]
+
+    def sharpen(self) -> bool:
+        """Regularise less from now on, if that can be done. It risks instability, which `error` then shows."""
+        return False
 
     def _factor(self, shift: Array, q: Array, check: bool) -> bool:
         raise NotImplementedError
@@ -109,7 +119,7 @@ class Pivoted(System):
         diagonal = K.reshape(-1)[:: size + 1]
         own = diagonal[:n] + 0.0
         diagonal[:n], diagonal[n:] = own + shift, -q
-        self.factors, self.pivots, failed = lapack.dsytrf(K, lower=1)
+        self.factors, self.pivots, failed = lapack.dsytrf(K, lower=1, lwork=32 * size)
         diagonal[:n], diagonal[n:] = own + self.shift, -self.q  # without the regularisation, for the refinement
         if failed or not check:
             return not failed
@@ -124,6 +134,24 @@ class Pivoted(System):
     def _times(self, v: Array) -> Array:
         product: Array = self.K @ v
         return product
+
+
+class PartlyCondensed(System):
+    """The same, after the rows that are far from being equations have been added to H."""
+
+    dual_floor, primal_floor = Pivoted.dual_floor, Pivoted.primal_floor
+
+    def _factor(self, shift: Array, q: Array, check: bool) -> bool:
+        self.soft = soft = q > SOFT
+        self.folded, self.stiffness = self.R[soft], 1 / q[soft]
+        self.rest = Pivoted(self.H.plus(self.folded, self.stiffness), self.R[~soft])
+        return self.rest.factor(shift, q[~soft], check)
+
+    def _solve(self, rhs: Array) -> Array:
+        a, b, w = rhs[: self.n], rhs[self.n :], np.empty(self.k)
+        d, w[~self.soft] = self.rest.solve(a + (self.stiffness * b[self.soft]) @ self.folded, b[~self.soft], 0)
+        w[self.soft] = self.stiffness * (self.folded @ d - b[self.soft])
+        return np.concatenate([d, w])
 
 
 class Condensed(System):
@@ -177,57 +205,36 @@ class Condensed(System):
 
 
 class Sparse(System):
-    """QDLDL's factorisation of the whole matrix. The low-rank part of H becomes further rows."""
+    """A sparse L D L' factorisation of the whole matrix. The low-rank part of H becomes further rows."""
 
     primal_floor = 1e-9
 
-    def __init__(self, H: Hessian, R: Matrix, orderings: Orderings) -> None:
+    def __init__(self, H: Hessian, R: Matrix, orderings: Orderings, pivoting: bool) -> None:
         super().__init__(H, R)
+        if pivoting:
+            self.primal_floor, self.dual_floor = Pivoted.primal_floor, Pivoted.dual_floor
         rows = stack([R, H.rows]) if H.weights.size else R
-        of, size = row_of_entries(H.matrix), self.n + rows.shape[0]
-        lower = H.matrix.indices < of
-        counts = np.concatenate([np.bincount(of[lower], minlength=self.n), np.diff(rows.indptr)])
-        indptr = np.concatenate([[0], (counts + 1).cumsum()])
-        self.diagonal, self.own = indptr[1:] - 1, H.matrix.diagonal()
-        off = np.ones(indptr[-1], bool)
-        off[self.diagonal] = False
-        indices, data = np.empty(off.size, np.intp), np.zeros(off.size)
-        indices[off], indices[self.diagonal] = (
-            np.concatenate([H.matrix.indices[lower], rows.indices]),
-            np.arange(size),
-        )
-        data[off] = np.concatenate([H.matrix.data[lower], rows.data])
-        self.upper = sp.csc_matrix((data, indices, indptr), (size, size))
-        self.upper.sort_indices()
-        self.entry = orderings.entry(self.upper)
-        self.token = object()
+        self.ldl = orderings.factorisation(H.matrix, rows, pivoting)
+        self.entries = self.ldl.entries(H.matrix, rows)
+        self.own = self.entries[self.ldl.diagonal[: self.n]]
+
+    def sharpen(self) -> bool:
+        if sharper := self.dual_floor > SHARP_FLOORS[1]:
+            self.primal_floor, self.dual_floor = SHARP_FLOORS
+        return sharper
 
     def _factor(self, shift: Array, q: Array, check: bool) -> bool:
         q = np.concatenate([q, 1 / self.H.weights])
-        self.upper.data[self.diagonal] = np.concatenate([self.own + shift, -q])
-        try:
-            self._load()
-        except (RuntimeError, ValueError):
-            self.entry[:] = None, None
-            return False
-        if not check:
-            return True
-        pivots = self.entry[0].factors()[1]
-        return bool(np.count_nonzero(pivots < 0) == np.count_nonzero(q > 0) and pivots.all())
-
-    def _load(self) -> None:
-        if self.entry[0] is None:
-            self.entry[0] = qdldl.Solver(self.upper, upper=True)
-        else:
-            self.entry[0].update(self.upper, upper=True)
-        self.entry[1] = self.token
+        self.entries[self.ldl.diagonal] = np.concatenate([self.own + shift, -q])
+        return self.ldl.factor(self.entries) and (
+            not check or self.ldl.factors.negative_pivots() == np.count_nonzero(q > 0)
+        )
 
     def _solve(self, rhs: Array) -> Array:
-        if self.entry[1] is not self.token:
-            self._load()
+        if self.ldl.factored is not self.entries:  # another system of this pattern has come between
+            self.ldl.factor(self.entries)
         padded = np.concatenate([rhs, np.zeros(self.H.weights.size)]) if self.H.weights.size else rhs
-        solution: Array = self.entry[0].solve(padded)[: rhs.size]
-        return solution
+        return self.ldl.factors.solve(padded)[: rhs.size]
 
 
 class Wide(System):
@@ -256,16 +263,16 @@ class Wide(System):
         return np.concatenate([d, w])
 
 
-def system(H: Hessian, R: Matrix, orderings: Orderings) -> System:
-    """The kind of factorisation that suits the data."""
+def system(H: Hessian, R: Matrix, orderings: Orderings, pivoting: bool = False) -> System:
+    """The kind of factorisation that suits the data. `pivoting` is slower, and needs far less regularisation."""
     if not H.is_dense:
-        R = R if sp.issparse(R) else sp.csr_array(R)
-        single = np.diff(R.indptr) == 1
+        R = R if R.__class__ is sp.csr_array else sp.csr_array(R)
+        single = row_counts(R) == 1
         others, n = R.shape[0] - int(single.sum()), R.shape[1]
-        if WIDE_FROM <= others <= n and others * n <= 4 * R.nnz and not H.weights.size:
+        if WIDE_FROM <= others <= n and others * n <= 4 * R.nnz and not (H.weights.size or pivoting):
             diagonal = H.matrix.diagonal()
-            if H.matrix.count_nonzero() == np.count_nonzero(diagonal > 0):
+            if np.count_nonzero(H.matrix.data) == np.count_nonzero(diagonal > 0):
                 return Wide(H, R, single)
-        return Sparse(H, R, orderings)
+        return Sparse(H, R, orderings, pivoting)
     require_memory(float(R.shape[1]) ** 2, "The dense Newton system")
-    return (Pivoted if sum(R.shape) <= PIVOTED_UP_TO else Condensed)(H, dense(R))
+    return (Pivoted if sum(R.shape) <= PIVOTED_UP_TO else PartlyCondensed if pivoting else Condensed)(H, dense(R))

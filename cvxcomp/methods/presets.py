@@ -4,12 +4,14 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator
 from functools import partial
+from math import inf
 from typing import NamedTuple
 
 from cvxcomp.ingredients.curvature import Curvature
 from cvxcomp.ingredients.iterate import Trial
 from cvxcomp.ingredients.rules import Checked, LevenbergMarquardt, StepRule
 from cvxcomp.ingredients.run import Run
+from cvxcomp.methods import barrier_phase
 from cvxcomp.methods.accelerated import Lipschitz, accelerated, require_strong_convexity
 from cvxcomp.methods.auto import auto, newton_polish
 from cvxcomp.methods.gauss_newton import Majorisation, gauss_newton
@@ -45,6 +47,7 @@ class Method(NamedTuple):
     first_order: bool = False  # whether it converges only as fast as the scaling allows
     polish: Callable[[], Trial | None] | None = None  # if given, the method also looks for saddles
     stall_reason: str | None = None
+    starts_anywhere: bool = False  # whether it needs no start in X
 
 
 Preset = Callable[[Run, Settings], Method]
@@ -112,13 +115,24 @@ def _pmm(run: Run, s: Settings) -> Method:
     return Method(lambda _: pmm(run), MU, partial(run.subproblem, MU))
 
 
-def default(run: Run, s: Settings, warm: bool = False, first: Callable[[], Trial | None] | None = None) -> Method:
-    """`auto`. With `warm` it starts on a known manifold, and `first` may solve a convex model outright."""
+def default(
+    run: Run,
+    s: Settings,
+    warm: bool = False,
+    first: Callable[[], Trial | None] | None = None,
+    on_path: bool = False,
+    patience: float = inf,
+) -> Method:
+    """`auto`. It starts on a known manifold if `warm`, by solving a convex model with `first`, or `on_path`.
+
+    After `patience` trials of SQP that leave it far from a solution, it turns to the barrier path.
+    """
     rule, first_mu, curvature = _with_curvature(run, s)
     by_prox = ProximalNewton(run) if run.solver.backend == PROX else None
+    followed = False  # whether a path has been, to its end
 
     def trials(mu: float) -> Iterator[Trial]:
-        nonlocal first, warm
+        nonlocal first, warm, on_path, patience, followed
         if by_prox and run.solver.backend == PROX:
             yield from _while_fast(run, by_prox.trials())
             run.solver.adopt(general_choice(run.model))
@@ -127,15 +141,26 @@ def default(run: Run, s: Settings, warm: bool = False, first: Callable[[], Trial
             if trial := solve():
                 yield trial
                 mu = _mu_min(s)
-        identified, warm = warm, True
-        yield from auto(run, rule, mu, curvature, identified)
+        while True:
+            if on_path:
+                on_path = False
+                warm = followed = yield from barrier_phase.follow(run, polish, followed)
+                mu = first_mu * (WARM_SHARE if warm else 1.0)
+            identified, warm = warm, True
+            limit = patience / barrier_phase.AFTER_A_PATH if followed else patience
+            for count, trial in enumerate(auto(run, rule, mu, curvature, identified), 1):
+                yield trial
+                limit = inf if run.iterate.residuals.error <= barrier_phase.FAR or run.merit.dependent else limit
+                if count >= limit:
+                    on_path, patience = True, barrier_phase.MORE_PATIENT * patience
+                    break
 
     def polish() -> Trial | None:
         return by_prox.polish() if by_prox and run.solver.backend == PROX else newton_polish(run, _mu_min(s), curvature)
 
     mu = max(_mu_min(s), WARM_SHARE * first_mu) if warm else first_mu
     subproblem = partial(run.subproblem, MU) if by_prox else partial(convex_subproblem, run, mu, curvature)
-    return Method(trials, mu, subproblem, polish=polish)
+    return Method(trials, mu, subproblem, polish=polish, starts_anywhere=on_path)
 
 
 def _while_fast(run: Run, trials: Iterator[Trial]) -> Iterator[Trial]:

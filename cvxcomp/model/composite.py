@@ -21,7 +21,6 @@ from cvxcomp.model.losses import loss_operations
 from cvxcomp.model.point import Point
 from cvxcomp.model.terms import Role, Term
 from cvxcomp.outer.base import Outer
-from cvxcomp.outer.piecewise import Piecewise
 from cvxcomp.outer.sum import Sum
 
 SHALLOW = 3  # levels; sizes passed through the tape overstate |J| by a factor that grows with each
@@ -91,22 +90,13 @@ class Composite:
                 self.__dict__.pop(name, None)
         return True
 
-    def feasibility_problem(self, weights: Array, squared: Array | None = None) -> Composite:
-        """The model that minimises weights . (the violations) over the rest of X. It shares the tape.
-
-        With `squared`, a scalar constraint's violation is squared and divided by that size.
-        """
+    def feasibility_problem(self, weights: Array) -> Composite:
+        """The model that minimises weights . (the violations) over the rest of X. It shares the tape."""
         twin = copy(self)
         twin.objective = self.objective | self.penalised | (weights > 0)
         twin.sign, twin.penalised, twin.exact = 1, np.zeros(self.m, bool), ~twin.objective
         twin.h = self.h.rescaled(np.where(twin.objective, weights, 1.0), np.ones(self.m))
-        twin.__dict__.update(bounds=self.bounds, smooth=self.smooth, is_fit=False, losses=[])
-        if squared is not None:
-            scalar, rows = twin.h.scalar, (weights > 0)[: twin.h.scalar.size]
-            squares = np.where(scalar.shape == 0, 0.0, scalar.shape * np.inf)
-            squares[2] = squared[: scalar.size]
-            twin.h = Sum([Piecewise(np.where(rows, squares, scalar.shape), scalar.weight), *twin.h.parts[1:]])
-            twin.__dict__["smooth"] = self.smooth | twin.h.padded(rows)
+        twin.__dict__.update(bounds=self.bounds, smooth=self.smooth, is_fit=False, constant_objective=False, losses=[])
         return twin
 
     def at(self, x: Array, clip: bool = True) -> Point:
@@ -171,6 +161,13 @@ class Composite:
     def is_fit(self) -> bool:
         """Whether all that is nonlinear are residuals under squares or Huber's function."""
         return bool(not self.affine and self.linear[0] and self.smooth[~self.linear].all() and self.h.convex)
+
+    @cached_property
+    def constant_objective(self) -> bool:
+        """Whether the objective reads no variable, so that every feasible point is a solution."""
+        output, rows = self.tape.output, np.flatnonzero(self.objective)
+        read = (output.rows == 0) & (output.vals != 0) & ((output.cols < self.n) | (output.cols >= self.tape.first))
+        return rows.size == 1 and not read.any() and all(block[0].start for block in output.blocks)
 
     @cached_property
     def losses(self) -> list[Op]:

@@ -9,7 +9,7 @@ import numpy as np
 from cvxcomp.inner import limits
 from cvxcomp.inner.tape import Trace
 from cvxcomp.lazy import cached_property
-from cvxcomp.linalg.arrays import Array, Matrix, all_finite, largest
+from cvxcomp.linalg.arrays import Array, Matrix, absolute, all_finite, largest, transposed
 from cvxcomp.linalg.hessian import Hessian
 from cvxcomp.outer.sum import Sum
 
@@ -72,16 +72,16 @@ class Point:
 
     @cached_property
     def abs_J(self) -> Matrix:
-        return abs(self.J)
+        return absolute(self.J)
 
     def pull(self, y: Array) -> Array:
         """J' y."""
-        product: Array = self.trace.pull(y) if self.matrix_free else y @ self.J
+        product: Array = self.trace.pull(y) if self.matrix_free else transposed(self.J) @ y
         return product
 
     def pull_sizes(self, y: Array) -> Array:
         """|J|' |y|."""
-        product: Array = self.trace.pull(np.abs(y), True) if self.matrix_free else np.abs(y) @ self.abs_J
+        product: Array = self.trace.pull(np.abs(y), True) if self.matrix_free else transposed(self.abs_J) @ np.abs(y)
         return product
 
     def push(self, d: Array) -> Array:

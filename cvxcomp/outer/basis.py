@@ -7,7 +7,7 @@ from typing import Protocol
 import numpy as np
 import scipy.sparse as sp
 
-from cvxcomp.linalg.arrays import Array, Matrix, dense, stack
+from cvxcomp.linalg.arrays import Array, Matrix, dense, stack, take_rows
 
 
 class Basis(Protocol):
@@ -24,7 +24,7 @@ class Selection:
     size: int
 
     def apply(self, M: Matrix) -> Matrix:
-        return M[self.index]
+        return take_rows(M, self.index)
 
     def adjoint(self, w: Array) -> Array:
         result = np.zeros(self.size)

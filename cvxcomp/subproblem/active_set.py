@@ -6,7 +6,7 @@ the subproblem from a warm start, or polishes another solver's answer to machine
 
 import numpy as np
 
-from cvxcomp.linalg.arrays import MAX_DENSE_ENTRIES, Array, all_finite, largest
+from cvxcomp.linalg.arrays import MAX_DENSE_ENTRIES, Array, all_finite, largest, transposed
 from cvxcomp.linalg.kkt import Orderings, system
 from cvxcomp.outer.base import Face
 from cvxcomp.subproblem.problem import Scaled
@@ -14,6 +14,7 @@ from cvxcomp.subproblem.problem import Scaled
 ROUNDING = 2e-14  # relative to the multipliers
 STEP_ACCURACY = 1e-9  # relative to the step
 CONSISTENT = 1e-10  # the most by which a confirmed manifold's equations may fail
+BLURRED = 1e-9  # of the right-hand side: a residual that refinement has failed to remove
 CROWDED_FROM = 50  # variables; with fewer, trying costs nothing
 ROTATED_ENTRIES = MAX_DENSE_ENTRIES / 20  # a spectral manifold makes its rows of J dense
 
@@ -33,11 +34,17 @@ def fits(problem: Scaled) -> bool:
 
 def newton_step(problem: Scaled, face: Face, y: Array, orderings: Orderings) -> tuple[Array, Array] | None:
     """The minimiser on one manifold, with the multipliers nearest to y. None if there is no minimiser."""
-    kkt = system(problem.B, face.basis.apply(problem.J), orderings)
+    kkt = system(problem.B, face.basis.apply(problem.J), orderings, orderings.unstable)
     if not kkt.factor(problem.damping, face.compliance):
         return None
     centre = face.gradient + face.basis.adjoint(face.coordinates(y) * (face.compliance == 0))
-    d, w = kkt.solve(-(problem.J.T @ centre), -face.residual(problem.c))
+    a, b = -(transposed(problem.J) @ centre), -face.residual(problem.c)
+    d, w = kkt.solve(a, b)
+    error = kkt.error
+    blurred = error > BLURRED * max(largest(a), largest(b)) and b.size <= a.size + np.count_nonzero(face.compliance)
+    if blurred and kkt.sharpen() and kkt.factor(problem.damping, face.compliance):
+        sharp = kkt.solve(a, b)
+        d, w = sharp if kkt.error < error / 100 else (d, w)
     y = centre + face.basis.adjoint(w)
     return (d, y) if all_finite(d) and all_finite(w) else None
 

@@ -78,7 +78,7 @@ def general_choice(model: Composite) -> Choice:
         return Choice((cp.CLARABEL, cp.SCS), "a generic term has no prox, so it needs a conic solver")
     if all(interior.serves(part) or not part.convex for part in model.h.parts):
         return Choice(
-            (INTERIOR, cp.CLARABEL, cp.OSQP),
+            (INTERIOR, cp.CLARABEL),
             "h is piecewise linear-quadratic, which our interior-point method solves with nothing to compile",
         )
     if model.m * model.n < PMM_FROM:

@@ -15,7 +15,7 @@ from dataclasses import dataclass
 import numpy as np
 import scipy.sparse as sp
 
-from cvxcomp.linalg.arrays import NO_VALUES, Array, Matrix, accumulate, largest
+from cvxcomp.linalg.arrays import NO_VALUES, Array, Matrix, accumulate, largest, take_rows, transposed
 from cvxcomp.linalg.hessian import Hessian
 from cvxcomp.linalg.kkt import Orderings, system
 from cvxcomp.outer.base import Outer
@@ -93,7 +93,7 @@ def _without_maxima(problem: Scaled) -> tuple[Program, Array, Array]:
             weights = np.append(weights, part.weight[used])
     binding = np.append(~problem.linearisation.model.objective, np.ones(m - problem.linearisation.model.m, bool))
     kept, slopes = np.flatnonzero(lo < hi), np.where(lo < hi, 0.0, lo)
-    gradient, B, damping, J = problem.J.T @ slopes, problem.B, problem.damping, problem.J[kept]
+    gradient, B, damping, J = transposed(problem.J) @ slopes, problem.B, problem.damping, take_rows(problem.J, kept)
     if count := weights.size:
         pieces = np.flatnonzero(level[kept] >= 0)
         levels = sp.csr_array((np.full(pieces.size, -1.0), (pieces, level[kept][pieces])), (kept.size, count))

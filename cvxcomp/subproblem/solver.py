@@ -57,6 +57,7 @@ class Solver:
         self.workspace, self.orderings = workspace, workspace.orderings
         self.adopt(choice)
         workspace.conic.forget_iterates()
+        self.orderings.unstable = False
 
     def adopt(self, choice: Choice) -> None:
         self.choice, self.backend = choice, choice.backends[0]

@@ -20,11 +20,11 @@ def ill_conditioned(monkeypatch):
     return charalambous().build(), {"algorithm": "prox-linear", "mu": 1e-3}, charalambous().value
 
 
-def ratio_of_kinks(_):
-    R, w = np.random.default_rng(2).normal(0.002, 0.02, (200, 8)), cp.Variable(8, nonneg=True)
-    problem = cp.Problem(cp.Minimize(-cp.sum(cp.pos(R @ w)) / cp.sum(cp.neg(R @ w))), [cp.sum(w) == 1])
-    v = cp.Variable(8, nonneg=True)  # Charnes and Cooper's linear program
-    return problem, {}, cp.Problem(cp.Minimize(-cp.sum(R @ v)), [cp.sum(cp.neg(R @ v)) <= 1]).solve(cp.HIGHS) - 1
+def start_at_the_solution(_):
+    """No step is taken, so none supplies the multipliers."""
+    never = type("Never", (cc.StepRule,), {"accepts": lambda *_: False})()
+    x = cp.Variable(2, value=[-1.0, -1.0])
+    return cp.Problem(cp.Minimize(cp.sum(x)), [cp.sum_squares(x) == 2]), {"algorithm": "sqp", "rule": never}, -2.0
 
 
 def last_digits(_):
@@ -32,8 +32,7 @@ def last_digits(_):
 
 
 def faint_slope(_):
-    radius = cp.Variable(pos=True)
-    return cp.Problem(cp.Minimize(radius / 1e7), [radius**3 * 1e-8 >= 6.4e14]), {}, 4.0
+    return cp.Problem(cp.Minimize((cc.erf(cp.Variable(value=30.0) - 20) - 0.3) ** 2)), {}, 0.0
 
 
 def infeasible_start(_):
@@ -60,6 +59,13 @@ def removable_pole(_):
     return cp.Problem(cp.Minimize((cc.sin(x) / x - 2 / np.pi) ** 2 + (x + np.pi / 2) ** 2)), {}, 0.0
 
 
+def duration_at_zero(_):
+    x, v, u, T = (cp.Variable(k, value=np.zeros(k)) for k in (5, 5, 4, ()))
+    ends = [x[0] == 0, v[0] == 0, x[4] == 900, v[4] == 0, cp.abs(u) <= 0.01, T >= 0]
+    motion = [x[1:] == x[:-1] + T / 4 * v[:-1], v[1:] == v[:-1] + T / 4 * u]
+    return cp.Problem(cp.Minimize(T), ends + motion), {}, 600.0
+
+
 def unlucky_seed(_):
     x = cp.Variable()  # the violation has a local minimum at one, near every seeded start
     return cp.Problem(cp.Maximize(x), [2 * x**3 - 3 * x**2 <= -5]), {}, -1.0
@@ -67,7 +73,7 @@ def unlucky_seed(_):
 
 NEEDS = {
     "regularisation": ill_conditioned,
-    "multiplier estimate": ratio_of_kinks,
+    "multiplier estimate": start_at_the_solution,
     "Newton steps": last_digits,
     "extrapolation": faint_slope,
     "feasibility restoration": infeasible_start,
@@ -75,6 +81,7 @@ NEEDS = {
     "reformulation": edge_of_a_domain,
     "leaving the tail": wrong_time_constant,
     "pole crossing": removable_pole,
+    "other method": duration_at_zero,
     "new start": unlucky_seed,
 }
 

@@ -49,7 +49,7 @@ def test_a_re_solve_reuses_the_split_and_matches_a_fresh_build(splits, warm_star
     cc.solve(problem)
     start.value = np.array([0.01, 0.98])
     again = cc.solve(problem, warm_start=warm_start)
-    assert len(splits) == 1 and (again.subproblems == 0) == warm_start
+    assert len(splits) == 1 and ({row.step for row in again.history} == {"start", "newton"}) == warm_start
     assert again.value == pytest.approx(cc.solve(oscillator(60, start.value)).value, rel=1e-10)
 
 

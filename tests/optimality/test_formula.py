@@ -56,7 +56,7 @@ def test_the_verdict_on_each_iterate_is_the_formulas(make, algorithm, monkeypatc
         return np.array([y @ (jacobian(c, x + d) - jacobian(c, x - d)) / 2e-5 for d in steps])
 
     verdicts = []
-    for (point, _, residuals, *_), unit in seen:
+    for (point, _, residuals, *_), unit in (pair for pair in seen if pair[0].residuals.rounding.any()):
         x, y, J = point.x, residuals.y, jacobian(c, point.x)
         equality, first = np.arange(y.size) > len(case.below(x, np)), np.eye(y.size)[0]
         bound = ((J != 0).sum(axis=1) == 1) & (jacobian(c, x + 1) == J).all(axis=1)

@@ -1,0 +1,113 @@
+"""The sparse factorisation L D L' of [H, R'; R, diagonal], for one pattern and many values."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import feral
+import numpy as np
+import qdldl
+import scipy.sparse as sp
+from scipy.sparse.csgraph import reverse_cuthill_mckee
+
+from cvxcomp.linalg.arrays import Array, Matrix, row_of_entries
+
+HEAVY_FILL = 8  # entries of L for each of the matrix: on grids, dense fronts win from about here
+WIDE_BAND, SOLID = 200, 6  # the band's square over the size stays near 1 on a flat grid, and grows on a solid one
+
+
+class Static:
+    """qdldl, whose pivots are fixed by the pattern. It is the fastest while the factors stay sparse."""
+
+    def __init__(self, upper: Matrix) -> None:
+        self._upper = upper
+        self._solver: Any = None
+
+    def factor(self, entries: Array) -> bool:
+        self._upper.data = entries
+        try:
+            if self._solver is None:
+                self._solver = qdldl.Solver(self._upper, upper=True)
+            else:
+                self._solver.update(self._upper, upper=True)
+        except (RuntimeError, ValueError):
+            self._solver = None
+        return self._solver is not None
+
+    def negative_pivots(self) -> int:
+        pivots = self._solver.factors()[1]
+        return int(np.count_nonzero(pivots < 0)) if pivots.all() else -1
+
+    def solve(self, rhs: Array) -> Array:
+        solution: Array = self._solver.solve(rhs)
+        return solution
+
+
+class Multifrontal:
+    """FERAL, which works on dense fronts and pivots for stability."""
+
+    def __init__(self, upper: Matrix) -> None:
+        lower = sp.csr_matrix(sp.csc_matrix((np.arange(1.0, upper.nnz + 1), upper.indices, upper.indptr), upper.shape))
+        self._order = lower.data.astype(np.intp) - 1
+        self.matrix = feral.CscMatrix(upper.shape[0], *(np.int64(v) for v in (lower.indptr, lower.indices)), lower.data)
+        self._solver = feral.Solver(parallel=False, scaling="none")
+
+    def factor(self, entries: Array) -> bool:
+        if not np.isfinite(entries).all():
+            return False
+        self.matrix.set_values(entries[self._order])
+        try:
+            return bool(self._solver.factor(self.matrix)[0] == feral.FactorStatus.SUCCESS)
+        except feral.FeralError:
+            return False
+
+    def entries(self) -> int:
+        return int(self._solver.factor_nnz)
+
+    def negative_pivots(self) -> int:
+        return int(self._solver.num_negative_eigenvalues)
+
+    def solve(self, rhs: Array) -> Array:
+        return np.asarray(self._solver.solve(rhs))
+
+
+class SparseLdl:
+    """`diagonal` says where the diagonal stands among the entries of the upper triangle."""
+
+    def __init__(self, H: Matrix, R: Matrix, pivoting: bool, may_fill: bool) -> None:
+        (k, n), of = R.shape, row_of_entries(H)
+        self._lower = np.flatnonzero(H.indices <= of)
+        size = n + k
+        columns = np.concatenate([of[self._lower], n + row_of_entries(R), np.arange(size)])
+        rows = np.concatenate([H.indices[self._lower], R.indices, np.arange(size)])
+        keys, places = np.unique(columns * size + rows, return_inverse=True)
+        self._places, self.diagonal, self._count = places[:-size], places[-size:], keys.size
+        starts = keys.searchsorted(size * np.arange(size + 1))
+        upper = sp.csc_matrix((np.ones(keys.size), keys % size, starts), (size, size))
+        self._suspect = upper if may_fill and not pivoting and _has_wide_band(upper) else None
+        self.factors = Static(upper) if self._suspect is None and not pivoting else Multifrontal(upper)
+        self.fills_lightly = False  # whether it has shown itself to, for all its band
+        self.factored: Array | None = None  # the entries that the factors belong to
+
+    def entries(self, H: Matrix, R: Matrix) -> Array:
+        return np.bincount(self._places, np.concatenate([H.data[self._lower], R.data]), self._count) + 0.0
+
+    def factor(self, entries: Array) -> bool:
+        self.factored = entries if self.factors.factor(entries) else None
+        if self._suspect is not None and isinstance(self.factors, Multifrontal) and self.factored is not None:
+            upper, self._suspect = self._suspect, None
+            if self.factors.entries() < HEAVY_FILL * upper.nnz:
+                self.factors, self.fills_lightly = Static(upper), True
+                return self.factor(entries)
+        return self.factored is not None
+
+
+def _has_wide_band(upper: Matrix) -> bool:
+    """A cheap sign of heavy fill: the mean reach of a row in band form, which bounds the largest dense front."""
+    size = upper.shape[0]
+    if size < 4 * WIDE_BAND:
+        return False
+    full, place = sp.csr_matrix(upper + upper.T), np.empty(size, np.intp)
+    place[reverse_cuthill_mckee(full, True)] = np.arange(size)
+    band = np.mean(place - np.minimum.reduceat(place[full.indices], full.indptr[:-1]))
+    return bool(band > WIDE_BAND and band**2 > SOLID * size)
