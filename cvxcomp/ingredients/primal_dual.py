@@ -4,8 +4,10 @@ from __future__ import annotations
 
 import numpy as np
 
-from cvxcomp.ingredients.smoothing import DRIFT, Direction, Interior, Smoothing
+from cvxcomp.ingredients.matrix_barrier import DRIFT, Linearised
+from cvxcomp.ingredients.smoothing import Direction, Interior, Smoothing
 from cvxcomp.linalg.arrays import Array, accumulate, largest, scaled, take_rows
+from cvxcomp.linalg.hessian import Hessian
 from cvxcomp.linalg.kkt import Orderings, system
 
 FIRST_SHIFT, LEAST_SHIFT, LARGEST_SHIFT = 1e-4, 1e-20, 1e20  # with the factors 3, 8 and 100, these are IPOPT's
@@ -26,6 +28,7 @@ class PrimalDual:
     def linearise(self, at: Interior) -> None:
         s, self.at = self.smoothing, at
         self.dual, self.products = s.gradient(at.point, at.y), at.slacks * at.room
+        self._blocks = [Linearised(block, at.y) for block in at.blocks]
         self._targets = s.weights / (1 + DRIFT * at.slacks)
         self._size = max(
             1.0, float(np.abs(at.y) @ s.kinked) / max(int(np.count_nonzero(s.kinked)), 1) / LARGE_MULTIPLIER
@@ -33,7 +36,8 @@ class PrimalDual:
         self._error = max(largest(self.dual) / self._size, largest(at.residual))
 
     def error(self, mu: float) -> float:
-        return max(self._error, largest(self.products - mu * self._targets) / self._size)
+        centring = [largest(self.products - mu * self._targets), *(block.error(mu) for block in self._blocks)]
+        return max(self._error, max(centring) / self._size)
 
     def factor(self) -> bool:
         """Add the least multiple of the identity, from about the last, that gives the inertia of a minimum."""
@@ -42,6 +46,9 @@ class PrimalDual:
         smooth = np.where(curvature > 0, 1 / curvature, DROPPED)
         self.compliance = np.where(s.kinked, accumulate(s.row, self.ratios, s.rows.size), smooth)
         W = point.hessian(at.y * s.to_model).scaled(s.columns, 1 / s.factor)
+        self._of_blocks = [scaled(point.J[rows], 1 / s.rows[rows], s.columns) for rows, _ in s.matrices]
+        if self._blocks:
+            W = Hessian(W.toarray() + sum(b.curvature(J) for b, J in zip(self._blocks, self._of_blocks, strict=True)))
         if not W.norm() < np.inf:
             return False
         self._pivoting |= W.is_dense
@@ -64,19 +71,25 @@ class PrimalDual:
         target = accumulate(s.row, s.sign * pull, residual.size) - residual  # J d - compliance dy
         single, y = target[s.single] / self.compliance[s.single], np.zeros(residual.size)
         a, b = self._spread(s.single_slopes * single) - self.dual, target[s.general]
+        blocks = list(zip(self._blocks, self._of_blocks, strict=True))
+        a = a - sum(J.T @ linear.step(mu, residual[linear.block.rows])[1] for linear, J in blocks)
         d, y[s.general] = self.kkt.solve(a, b, REFINEMENTS, REFINED)
         if not (self._pivoting or self.kkt.error <= ACCURATE * max(largest(a), largest(b))):
             self._pivoting = self.orderings.unstable = True
             if self.factor():
                 d, y[s.general] = self.kkt.solve(a, b, REFINEMENTS, REFINED)
         y[s.single] = s.single_slopes * d[s.entry[s.single]] / self.compliance[s.single] - single
-        room = -s.sign * y[s.row]
-        return Direction(d, pull - self.ratios * room, y, room)
+        room, steps = -s.sign * y[s.row], []
+        for linear, J in blocks:
+            step, y[linear.block.rows] = linear.step(mu, residual[linear.block.rows] + J @ d)
+            steps.append(step)
+        return Direction(d, pull - self.ratios * room, y, room, steps)
 
     def slope(self, direction: Direction, mu: float) -> float:
         """The derivative of the barrier problem's value along a direction."""
         s, at = self.smoothing, self.at
         smooth = s.gradient(at.point, at.point.slopes / s.to_model) @ direction.d
+        smooth += sum(linear.slope(step, mu) for linear, step in zip(self._blocks, direction.blocks, strict=True))
         return float(smooth + (s.prices - mu * self._targets / at.slacks) @ direction.slacks)
 
     def _spread(self, values: Array) -> Array:

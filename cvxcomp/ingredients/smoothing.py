@@ -1,4 +1,4 @@
-"""The barrier problem of a model whose h is piecewise linear-quadratic.
+"""The barrier problem of a model whose h is piecewise linear-quadratic, but for the terms of `matrix_barrier`.
 
 A row with a kink costs max over lo <= y <= hi of y z. Each finite end of that interval gets a slack e >= 0, with
 
@@ -14,13 +14,14 @@ from typing import NamedTuple
 import numpy as np
 
 from cvxcomp.ingredients.iterate import Trial
+from cvxcomp.ingredients.matrix_barrier import DRIFT, Block, as_matrix, longest_step
 from cvxcomp.linalg.arrays import Array, accumulate, largest, row_maxima
 from cvxcomp.model.point import Point
 from cvxcomp.model.scaling import Scale
 from cvxcomp.optimality.residuals import Residuals
+from cvxcomp.outer.spectral import LambdaMax, Spectral
 
 RELAXED = 1e-9  # added to each inequality but the bounds, so that two opposite ones leave an interior
-DRIFT = 0.1  # the barrier is log(e / (1 + DRIFT e)); a plain logarithm would push a free slack on for ever
 UNEVEN = 0.2  # the spread in the logarithms' weights; equal ones would keep a symmetric start on a saddle
 LEAST_SLOPE = 1e-4  # of the objective's scale, which counts curvature too: its unit where the start is flat
 
@@ -36,6 +37,7 @@ class Interior(NamedTuple):
     violation: float
     cost: float
     logs: float
+    blocks: list[Block]
 
     def pair(self, mu: float) -> tuple[float, float]:
         """The violation and the value of the barrier problem."""
@@ -47,6 +49,11 @@ class Direction(NamedTuple):
     slacks: Array
     y: Array
     room: Array
+    blocks: list[Block]
+
+    def longest(self, at: Interior, share: float) -> float:
+        pairs = zip(at.blocks, self.blocks, strict=True)
+        return min([to_boundary(at.slacks, self.slacks, share), *(b.longest(step) for b, step in pairs)])
 
 
 def to_boundary(values: Array, change: Array, share: float) -> float:
@@ -79,28 +86,40 @@ class Smoothing:
         slope = largest(point.pull_sizes(point.steepness) * self.columns)
         self.factor = max(slope, LEAST_SLOPE * scale.objective)
         slopes = row_maxima(point.abs_J, self.columns)
-        self.rows = np.where(slopes > 0, np.maximum(slopes, point.violations), scale.rows)
+        self.rows = model.h.uniform(np.maximum(slopes, point.violations * (slopes > 0)))
+        self.rows = np.where(self.rows > 0, self.rows, scale.rows)
         self.to_model = self.factor / self.rows
         self.entry, self.multiple = np.full(model.m, -1), np.zeros(model.m)
         self.entry[plain], self.multiple[plain] = entries, multiples
 
-        bound = (self.entry >= 0) & model.exact & np.isfinite(np.minimum(-bounds.lower, bounds.upper))[self.entry]
+        bound = (
+            (self.entry >= 0)
+            & model.exact
+            & model.scalar
+            & np.isfinite(np.minimum(-bounds.lower, bounds.upper))[self.entry]
+        )
         weights = np.where(model.objective, 1 / self.factor, np.where(bound, np.inf, penalty / self.rows))
-        h = model.h.scalar.rescaled(weights, self.rows)
+        whole = model.h.rescaled(weights, self.rows)
+        self.matrices = [
+            (rows, float(part.weight[0]) if isinstance(part, LambdaMax) else None)
+            for rows, part in whole
+            if isinstance(part, Spectral)
+        ]
+        lo, hi, q = (whole.padded(values) for values in (whole.scalar.lo, whole.scalar.hi, whole.scalar.q))
         self.holding = np.flatnonzero(bound & self.fixed[self.entry])  # the rows that fix a variable
-        self.kinked = ~model.smooth & (h.lo < h.hi)
+        self.kinked = ~model.smooth & (lo < hi)
         self.kinked[self.holding] = False
-        self.bound, self.hard, self.lo, self.hi = bound & self.kinked, np.isinf(weights), h.lo, h.hi
-        self.equality = self.kinked & np.isinf(h.lo) & np.isinf(h.hi)
-        self.relaxed = RELAXED * (self.kinked & ~bound & ~model.objective & (h.lo == 0))
+        self.bound, self.hard, self.lo, self.hi = bound & self.kinked, np.isinf(weights), lo, hi
+        self.equality = self.kinked & np.isinf(lo) & np.isinf(hi)
+        self.relaxed = RELAXED * (self.kinked & ~bound & ~model.objective & (lo == 0))
 
-        upper, lower = (np.flatnonzero(self.kinked & np.isfinite(end)) for end in (h.hi, h.lo))
+        upper, lower = (np.flatnonzero(self.kinked & np.isfinite(end)) for end in (hi, lo))
         self.row, self.sign = np.concatenate([upper, lower]), np.repeat([1.0, -1.0], [upper.size, lower.size])
-        self.prices = np.concatenate([h.hi[upper], -h.lo[lower]])
+        self.prices = np.concatenate([hi[upper], -lo[lower]])
         self.weights = 1 + UNEVEN * np.sin(np.arange(self.row.size) ** 2.0)
 
         # A row of one variable only adds to the diagonal, unless it is an equation.
-        in_system = self.kinked | (h.q > 0)
+        in_system = self.kinked | (q > 0)
         self.single = np.flatnonzero(in_system & (self.entry >= 0) & ~self.equality)
         self.general = np.flatnonzero(in_system & ((self.entry < 0) | self.equality))
         self.single_slopes = (self.multiple * self.columns[self.entry] / self.rows)[self.single]
@@ -118,7 +137,10 @@ class Smoothing:
             y[rows[up]] = np.minimum(y[rows], self.hi[rows] - inset)[up]
             y[rows[~up]] = np.maximum(y[rows], self.lo[rows] + inset)[~up]
             y = np.where(self.kinked, y, point.slopes / self.to_model)
-        return self._at(point, slacks, y, self.prices - self.sign * y[self.row])
+        blocks = [Block.start(rows, weight, point.c / self.rows, push) for rows, weight in self.matrices]
+        for block in blocks:
+            y[block.rows] = block.first_multiplier(mu, None if known is None else known / self.to_model).ravel()
+        return self._at(point, slacks, y, self.prices - self.sign * y[self.row], blocks)
 
     def extent(self, point: Point) -> Array:
         """|x| in units."""
@@ -137,8 +159,14 @@ class Smoothing:
         if not point.finite:
             return None
         dual = to_boundary(at.room, direction.room, share)
-        y = np.where(self.kinked, at.y + np.where(self.equality, t, dual) * direction.y, point.slopes / self.to_model)
-        return self._at(point, at.slacks + t * direction.slacks, y, at.room + dual * direction.room)
+        blocks = [
+            b.moved(step, t).reset(point.c / self.rows) for b, step in zip(at.blocks, direction.blocks, strict=True)
+        ]
+        for rows, _ in self.matrices:
+            dual = min(dual, longest_step(as_matrix(at.y[rows]), as_matrix(direction.y[rows])))
+        y = at.y + np.where(self.equality, t, dual) * direction.y
+        y = np.where(self.model.scalar & ~self.kinked, point.slopes / self.to_model, y)
+        return self._at(point, at.slacks + t * direction.slacks, y, at.room + dual * direction.room, blocks)
 
     def trial(self, at: Interior, mu: float, error: float) -> Trial:
         """The trial of a point, with the path's own measures in place of the costly test of optimality."""
@@ -148,7 +176,7 @@ class Smoothing:
             able = (share > 0) | ~model.h.one_sided[rows]
             first = np.unique(self.entry[rows[able]], return_index=True)[1]
             y[rows[able][first]] = share[able][first]
-        pattern, loose = (model.objective & (self.lo == self.hi)).astype(np.int8), at.slacks > at.room
+        pattern, loose = (model.objective & (self.lo == self.hi) | ~model.scalar).astype(np.int8), at.slacks > at.room
         pattern[self.row[loose]] = self.sign[loose]
         violations = point.violations / self.rows
         residuals = Residuals(y, max(error, mu), largest(violations), violations, pattern, 0 * y, False)
@@ -156,9 +184,12 @@ class Smoothing:
             model.at(point.x) if model.n > model.unknowns else point, y, mu, kind="barrier", residuals=residuals
         )
 
-    def _at(self, point: Point, slacks: Array, y: Array, room: Array) -> Interior:
+    def _at(self, point: Point, slacks: Array, y: Array, room: Array, blocks: list[Block]) -> Interior:
         z = point.c / self.rows - self.relaxed
         residual = (z - accumulate(self.row, self.sign * slacks, z.size)) * (self.kinked & ~self.bound)
         cost = float(point.values @ self.model.smooth) / self.factor + float(self.prices @ slacks)
         logs = float(self.weights @ (np.log(slacks / (1 + DRIFT * slacks))))
-        return Interior(point, slacks, y, room, residual, float(np.add.reduce(np.abs(residual))), cost, logs)
+        for block in blocks:
+            residual[block.rows] = block.residual(z)
+            cost, logs = cost + (block.weight or 0.0) * block.level, logs + block.logs()
+        return Interior(point, slacks, y, room, residual, float(np.add.reduce(np.abs(residual))), cost, logs, blocks)

@@ -146,7 +146,6 @@ RULES: dict[str, AtomRule] = dict.fromkeys(REARRANGING, rearrange) | {
     "cumsum": cumsum,
     "multiply": multiply,
     "DivExpression": divide,
-    "MulExpression": matmul,
     "kron": kron,
     "Kronecker": kron,
     "conv": convolve,

@@ -1,11 +1,11 @@
 """The chain rule on dense matrices."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 import scipy.sparse as sp
 
-from cvxcomp.inner.level import Level
+from cvxcomp.inner.level import Level, congruence
 from cvxcomp.inner.operator import Operator
 from cvxcomp.linalg.arrays import Array, largest, require_memory
 from cvxcomp.linalg.hessian import Hessian
@@ -66,6 +66,10 @@ class DenseChain:
             return Hessian(np.zeros((self.n, self.n)))
         total = np.concatenate(left).T @ np.concatenate(right) if left[1:] else left[0].T @ right[0]
         return Hessian((total + total.T) / 2)
+
+    def bent(self, k: int, G: Array, inputs: slice, bend: Callable[[Array], Array]) -> Array:
+        """The share of the Hessian of an implicit rule on level k, whose arguments have the Jacobian G."""
+        return congruence(G[inputs], bend)
 
     def _apply(self, k: int, computed: Array) -> Array:
         G: Array = self.direct[k] + 0.0 if self.indirect[k] else self.direct[k]

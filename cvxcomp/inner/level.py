@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
@@ -11,10 +12,21 @@ from cvxcomp.inner.graph import Op
 from cvxcomp.inner.operator import Operator
 from cvxcomp.inner.rules import SATURATING, Pattern, Rule, Unary
 from cvxcomp.lazy import cached_property
-from cvxcomp.linalg.arrays import EPS, MAX_SPARSE_ENTRIES, Array, require_memory
+from cvxcomp.linalg.arrays import EPS, MAX_SPARSE_ENTRIES, Array, Matrix, dense, require_memory
 from cvxcomp.naming import quote
 
 ROUNDING = 8 * EPS
+CHUNK = 2_000_000  # entries of directions that are bent at once
+
+Bend = tuple[slice, Callable[[Array], Array]]  # some of a level's arguments, and their Hessian as a product
+
+
+def congruence(G: Matrix, bend: Callable[[Array], Array]) -> Array:
+    """G' H G, a few columns at a time."""
+    require_memory(float(G.shape[1]) ** 2, "The Hessian of a matrix function")
+    step = max(CHUNK // G.shape[0], 1)
+    total = np.hstack([G.T @ bend(dense(G[:, k : k + step])) for k in range(0, G.shape[1], step)])
+    return np.asarray((total + total.T) / 2)
 
 
 @dataclass(eq=False)
@@ -71,6 +83,7 @@ class Level:
         self.operator = Operator(forms, position)
         self.place = slice(start, start + outputs)
         self.size = outputs
+        self.implicit = [batch for batch in self.batches if batch.rule.implicit]
 
     @cached_property
     def jacobian_pattern(self) -> Pattern:
@@ -129,6 +142,10 @@ class Level:
 
     def curvatures(self, a: Array, u: Array, w: Array) -> Array:
         return _joined([b.rule.curvatures(a[b.inputs], u[b.outputs], w[b.outputs]) for b in self.batches])
+
+    def bends(self, a: Array, u: Array, w: Array) -> list[Bend]:
+        """The Hessians that `curvatures` leaves out."""
+        return [(b.inputs, partial(b.rule.bend, a[b.inputs], u[b.outputs], w[b.outputs])) for b in self.implicit]
 
     def room(self, a: Array) -> Array:
         """How far each argument is from a pole."""

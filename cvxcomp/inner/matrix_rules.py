@@ -4,9 +4,10 @@ import math
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.linalg import lapack
 
-from cvxcomp.inner.rules import Rule
-from cvxcomp.linalg.arrays import EPS, Array
+from cvxcomp.inner.rules import Pattern, Rule
+from cvxcomp.linalg.arrays import EPS, MAX_SPARSE_ENTRIES, NO_INDEX, NO_VALUES, Array, require_memory
 
 
 def square_matrix(a: Array) -> Array:
@@ -19,7 +20,7 @@ def _flat(tensor: Array) -> Array:
 
 
 def _is_definite(matrix: Array) -> bool:
-    return bool(np.isfinite(matrix).all() and np.linalg.eigvalsh(matrix + matrix.T)[0] > 0)
+    return bool(np.isfinite(matrix).all() and not lapack.dpotrf(matrix + matrix.T)[1])
 
 
 class MatrixRule(Rule):
@@ -29,15 +30,12 @@ class MatrixRule(Rule):
     definite = False  # whether the matrix must be positive definite
 
 
-@dataclass(frozen=True, eq=False)
 class Inverse(MatrixRule):
-    """X^-1. With `definite`, it is undefined unless X is positive definite."""
-
-    definite: bool = False
+    """X^-1."""
 
     def value(self, a: Array) -> Array:
         X = square_matrix(a)
-        if np.linalg.slogdet(X)[0] == 0 or (self.definite and not _is_definite(X)):
+        if np.linalg.slogdet(X)[0] == 0:
             return np.full(a.size, np.nan)
         return np.linalg.inv(X).ravel(order="F")
 
@@ -51,8 +49,29 @@ class Inverse(MatrixRule):
         return _flat(half + half.transpose(2, 3, 0, 1))
 
 
-class LogDeterminant(MatrixRule):
-    """log det X for a positive definite X."""
+class Factored(MatrixRule):
+    """A function whose Hessian is applied through one factorisation, at the cube of the side for each direction."""
+
+    dense, implicit = False, True
+
+    def hessian_pattern(self, inputs: int) -> Pattern:
+        return NO_INDEX, NO_INDEX
+
+    def curvatures(self, a: Array, u: Array, w: Array) -> Array:
+        return NO_VALUES
+
+
+def _stacked(directions: Array, height: int) -> Array:
+    """Each column as a matrix."""
+    return np.ascontiguousarray(directions.T.reshape(directions.shape[1], -1, height).mT)
+
+
+def _columns(stack: Array) -> Array:
+    return np.asarray(stack.mT.reshape(len(stack), -1).T)
+
+
+class LogDeterminant(Factored):
+    """log det X for a symmetric positive definite X."""
 
     definite = True
 
@@ -63,9 +82,81 @@ class LogDeterminant(MatrixRule):
     def slopes(self, a: Array, u: Array) -> Array:
         return np.linalg.inv(square_matrix(a)).ravel()
 
-    def curvatures(self, a: Array, u: Array, w: Array) -> Array:
+    def bend(self, a: Array, u: Array, w: Array, directions: Array) -> Array:
         Y = np.linalg.inv(square_matrix(a))
-        return _flat(-w[0] * np.einsum("li,jk->ijkl", Y, Y))
+        return _columns(-w[0] * Y @ _stacked(directions, len(Y)) @ Y)
+
+
+class TraceOfInverse(Factored):
+    """The trace of X^-1 for a symmetric positive definite X."""
+
+    definite = True
+
+    def value(self, a: Array) -> Array:
+        X = square_matrix(a)
+        return np.array([np.trace(np.linalg.inv(X)) if _is_definite(X) else np.nan])
+
+    def slopes(self, a: Array, u: Array) -> Array:
+        Y = np.linalg.inv(square_matrix(a))
+        return np.ravel(-Y @ Y)
+
+    def bend(self, a: Array, u: Array, w: Array, directions: Array) -> Array:
+        Y = np.linalg.inv(square_matrix(a))
+        half = (w[0] * Y @ Y) @ _stacked(directions, len(Y)) @ Y
+        return _columns(half + half.mT)
+
+
+@dataclass(frozen=True, eq=False)
+class Solve(Factored):
+    """U = A^-1 B, for the arguments A and B."""
+
+    side: int
+
+    def parts(self, a: Array) -> tuple[Array, Array]:
+        """A^-1, or NaN where there is none, and B."""
+        A, B = square_matrix(a[: self.side**2]), a[self.side**2 :].reshape(self.side, -1, order="F")
+        defined = _is_definite(A) if self.definite else np.isfinite(A).all() and np.linalg.slogdet(A)[0] != 0
+        return np.asarray(np.linalg.inv(A) if defined else np.full(A.shape, np.nan), float), B
+
+    def jacobian_pattern(self, inputs: int, outputs: int) -> Pattern:
+        require_memory(float(inputs) * outputs, "The Jacobian of inv(A) @ B", MAX_SPARSE_ENTRIES)
+        return super().jacobian_pattern(inputs, outputs)
+
+    def value(self, a: Array) -> Array:
+        Y, B = self.parts(a)
+        return np.ravel(Y @ B, order="F")
+
+    def slopes(self, a: Array, u: Array) -> Array:
+        (Y, B), U = self.parts(a), u.reshape(self.side, -1, order="F")
+        return np.hstack([-np.kron(U.T, Y), np.kron(np.eye(B.shape[1]), Y)]).ravel()
+
+    def bend(self, a: Array, u: Array, w: Array, directions: Array) -> Array:
+        return self._bend(a, w.reshape(self.side, -1, order="F"), directions, 0.0)
+
+    def _bend(self, a: Array, W: Array, directions: Array, tied: float) -> Array:
+        """The change in the gradient (-V U', V) of <W, U>, where V = A^-T W. If `tied`, W is B and moves with it."""
+        (Y, B), n = self.parts(a), self.side
+        U, V, dA, dB = Y @ B, Y.T @ W, _stacked(directions[: n * n], n), _stacked(directions[n * n :], n)
+        dU, dV = Y @ (dB - dA @ U), Y.T @ (tied * dB - dA.mT @ V)
+        return np.vstack([_columns(-dV @ U.T - V @ dU.mT), _columns(dV + tied * dU)])
+
+
+class MatrixFraction(Solve):
+    """The trace of B' A^-1 B for a positive definite A."""
+
+    definite = True
+
+    def value(self, a: Array) -> Array:
+        Y, B = self.parts(a)
+        return np.array([np.sum(B * (Y @ B))])
+
+    def slopes(self, a: Array, u: Array) -> Array:
+        Y, B = self.parts(a)
+        U, V = Y @ B, Y.T @ B
+        return np.concatenate([np.ravel(-V @ U.T, order="F"), np.ravel(U + V, order="F")])
+
+    def bend(self, a: Array, u: Array, w: Array, directions: Array) -> Array:
+        return np.asarray(w[0] * self._bend(a, a[self.side**2 :].reshape(self.side, -1, order="F"), directions, 1.0))
 
 
 class Determinant(MatrixRule):
@@ -88,7 +179,7 @@ class Determinant(MatrixRule):
 
 
 @dataclass(frozen=True, eq=False)
-class EigenvalueSum(MatrixRule):
+class EigenvalueSum(Factored):
     """weights . eigenvalues of a symmetric X, in ascending order. Ties add no curvature."""
 
     weights: Array
@@ -102,9 +193,9 @@ class EigenvalueSum(MatrixRule):
         _, Q = np.linalg.eigh(square_matrix(a))
         return np.ravel((Q * self.weights) @ Q.T)
 
-    def curvatures(self, a: Array, u: Array, w: Array) -> Array:
+    def bend(self, a: Array, u: Array, w: Array, directions: Array) -> Array:
         values, Q = np.linalg.eigh(square_matrix(a))
         gaps = values[:, None] - values
         apart = np.abs(gaps) > np.sqrt(EPS) * np.abs(values).max()
         ratios = (self.weights[:, None] - self.weights) / np.where(apart, gaps, np.inf)
-        return _flat(w[0] * np.einsum("pq,ip,jq,kp,lq->ijkl", ratios, Q, Q, Q, Q, optimize=True))
+        return _columns(Q @ (w[0] * ratios * (Q.T @ _stacked(directions, len(Q)) @ Q)) @ Q.T)

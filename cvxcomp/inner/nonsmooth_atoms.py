@@ -215,12 +215,12 @@ def nuclear_norm(low: Lowering, node: Any) -> Form:
 
 def lambda_sum_largest(low: Lowering, node: Any) -> Form:
     X = low.form(node.args[0])
-    return generic(
-        low,
-        node,
-        [X],
-        lambda: concatenate([eigenvalue_sum(low.graph, M, node.k) for M in algebra.matrices(X)]),
-    )
+    copies, matrices = 1 + X.is_complex, [algebra.real_matrix(M) for M in algebra.matrices(X)]
+
+    def expansion() -> Form:
+        return concatenate([eigenvalue_sum(low.graph, M, copies * node.k) for M in matrices]) * (1 / copies)
+
+    return generic(low, node, [algebra.symmetric_part(matrices[0]) if node.size == 1 else X], expansion)
 
 
 def condition_number(low: Lowering, node: Any) -> Form:

@@ -35,6 +35,7 @@ class Rule:
 
     batches = False  # whether all uses on one level of the tape can be one call
     dense = False  # whether its derivatives couple all pairs of inputs
+    implicit = False  # whether its Hessian is too large to list, and is given by `bend` instead
     exact_hessian = True
 
     @property
@@ -58,6 +59,10 @@ class Rule:
 
     def curvatures(self, a: Array, u: Array, w: Array) -> Array:
         """The Hessian of w . u."""
+        raise NotImplementedError
+
+    def bend(self, a: Array, u: Array, w: Array, directions: Array) -> Array:
+        """For an `implicit` rule: the Hessian of w . u times each column."""
         raise NotImplementedError
 
     def forget(self) -> None:
@@ -166,6 +171,30 @@ class Angle(Binary):
         return np.asarray((entries * w / (x * x + y * y) ** 2).ravel())
 
 
+class Power(Binary):
+    """b ** e for b >= 0. At b = 0 the slope at `EDGE` stands in, which for e near one is the slope all around."""
+
+    def hessian_pattern(self, inputs: int) -> Pattern:
+        return ANGLE.hessian_pattern(inputs)
+
+    def value(self, a: Array) -> Array:
+        b, e = a.reshape(2, -1)
+        return np.asarray(np.abs(b) ** e)
+
+    def slopes(self, a: Array, u: Array) -> Array:
+        b, e = a.reshape(2, -1)
+        b = np.where(b > 0, b, EDGE)
+        return np.concatenate([e * b ** (e - 1), u * np.log(b)])
+
+    def curvatures(self, a: Array, u: Array, w: Array) -> Array:
+        b, e = a.reshape(2, -1)
+        inside, b = b > 0, np.where(b > 0, b, 1.0)
+        mixed = b ** (e - 1) * (1 + e * np.log(b))
+        return np.asarray(
+            (np.array([e * (e - 1) * b ** (e - 2), u * np.log(b) ** 2, mixed, mixed]) * w * inside).ravel()
+        )
+
+
 @dataclass(frozen=True, eq=False)
 class Frozen(Rule):
     """A function that counts as locally constant, such as the choice of the largest entry."""
@@ -185,7 +214,7 @@ class Frozen(Rule):
         return NO_VALUES
 
 
-PRODUCT, ANGLE = Product(), Angle()
+PRODUCT, ANGLE, POWER = Product(), Angle(), Power()
 RISING, FALLING, EVEN = Trend.RISING, Trend.FALLING, Trend.EVEN
 POSITIVE, UNIT = (0.0, np.inf), (-1.0, 1.0)
 expit = special.expit

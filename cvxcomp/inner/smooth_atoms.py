@@ -6,17 +6,17 @@ from typing import Any
 import numpy as np
 
 from cvxcomp.inner import algebra, rules
-from cvxcomp.inner.affine_atoms import matrix_operand
+from cvxcomp.inner.affine_atoms import matmul, matrix_operand
 from cvxcomp.inner.blackbox import BlackBox
-from cvxcomp.inner.form import Degree, Form, concatenate, labels
+from cvxcomp.inner.form import Degree, Form, concatenate
 from cvxcomp.inner.graph import Graph
 from cvxcomp.inner.lowering import AtomRule, Lowering, refusal
-from cvxcomp.inner.matrix_rules import Determinant, Inverse, LogDeterminant
+from cvxcomp.inner.matrix_rules import Determinant, Inverse, LogDeterminant, MatrixFraction, Solve, TraceOfInverse
 from cvxcomp.inner.nonsmooth_atoms import generic, norm2
 from cvxcomp.linalg.arrays import dense
 
 LONGEST_ROOT_PRODUCT = 12  # roots reach the edge of the domain; logarithms keep a long Hessian sparse
-LARGEST_SMOOTH_LOG_DET = 40  # its Hessian has the fourth power of this many entries
+DENSE_LOG_DET = 2500  # unknowns in an affine matrix: beyond, a conic solver beats a dense Hessian on them
 
 UNARY = {
     "exp": rules.EXP,
@@ -81,6 +81,8 @@ def power(low: Lowering, node: Any) -> Form:
 def variable_power(low: Lowering, node: Any) -> Form:
     graph, (base, exponent) = low.graph, elementwise_arguments(low, node)
     if low.varies(node.args[1]):
+        if base.origin is not None and base.origin.kind in ("abs", "norm2"):  # a solution may well make it zero
+            return graph.apply(rules.POWER, [base, exponent])
         return graph.apply(rules.EXP, [graph.multiply(exponent, graph.apply(rules.LOG, [base]))])
     exponents = np.broadcast_to(dense(low.constant(node.args[1])), node.shape).ravel(order="F")
     members = [np.flatnonzero(exponents == p) for p in np.unique(exponents)]
@@ -162,28 +164,34 @@ def log_det(low: Lowering, node: Any) -> Form:
     def value() -> Form:
         return low.graph.apply(LogDeterminant(), [matrix], ()) * (0.5 if X.is_complex else 1.0)
 
-    if matrix.shape[0] <= LARGEST_SMOOTH_LOG_DET or X.is_complex:
+    if X.degree != Degree.AFFINE or X.is_complex or np.unique(matrix.slots).size <= DENSE_LOG_DET:
         return value()
     return -generic(low, node, [matrix], lambda: -value(), sign=-1)
 
 
-def inverse(graph: Graph, X: Form, definite: bool = False) -> Form:
-    return graph.apply(Inverse(definite), [X])
-
-
 def trace_of_inverse(low: Lowering, node: Any) -> Form:
-    Y = inverse(low.graph, algebra.symmetric_part(real_arguments(low, node)[0]), definite=True)
-    return Y.take(labels(Y.shape).diagonal()).sum()
+    return low.graph.apply(TraceOfInverse(), [algebra.symmetric_part(real_arguments(low, node)[0])], ())
 
 
 def matrix_frac(low: Lowering, node: Any) -> Form:
-    graph, (X, P) = low.graph, real_arguments(low, node)
-    solved = algebra.matmul(graph, inverse(graph, P, definite=True), X)
-    return graph.multiply(X, solved.reshaped(X.shape)).sum()
+    X, P = real_arguments(low, node)
+    return low.graph.apply(MatrixFraction(P.shape[0]), [P, X], ())
+
+
+def product(low: Lowering, node: Any) -> Form:
+    """inv(A) @ B and B @ inv(A) solve a system, and never differentiate the whole inverse."""
+    for k in (0, 1):
+        inverse, other = node.args[k], node.args[1 - k]
+        if type(inverse).__name__ == "inv" and low.varies(inverse) and other.ndim in (1, 2) and not other.is_complex():
+            (A,), B = real_arguments(low, inverse), low.form(other)
+            A, B = (A.transposed(), B.transposed() if other.ndim == 2 else B) if k else (A, B)
+            U = low.graph.apply(Solve(A.shape[0]), [A, B], B.shape)
+            return U.transposed() if k and other.ndim == 2 else U
+    return matmul(low, node)
 
 
 def eye_minus_inv(low: Lowering, node: Any) -> Form:
-    return inverse(low.graph, algebra.identity(node.shape[0]) - real_arguments(low, node)[0])
+    return low.graph.apply(Inverse(), [algebra.identity(node.shape[0]) - real_arguments(low, node)[0]])
 
 
 def gmatmul(low: Lowering, node: Any) -> Form:
@@ -230,7 +238,8 @@ RULES: dict[str, AtomRule] = {name: elementwise(rule) for name, rule in UNARY.it
     "cumprod": lambda low, node: algebra.scan(low.form(node.args[0]), node.axis, low.graph.multiply),
     "GeoMean": geo_mean,
     "log_det": log_det,
-    "inv": lambda low, node: inverse(low.graph, real_arguments(low, node)[0]),
+    "inv": lambda low, node: low.graph.apply(Inverse(), real_arguments(low, node)),
+    "MulExpression": product,
     "det": lambda low, node: low.graph.apply(Determinant(), real_arguments(low, node), ()),
     "tr_inv": trace_of_inverse,
     "MatrixFrac": matrix_frac,

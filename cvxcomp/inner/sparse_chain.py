@@ -1,11 +1,11 @@
 """The chain rule on sparse matrices whose patterns are worked out once."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 import scipy.sparse as sp
 
-from cvxcomp.inner.level import Level
+from cvxcomp.inner.level import Level, congruence
 from cvxcomp.inner.operator import Operator
 from cvxcomp.lazy import cached_property
 from cvxcomp.linalg.arrays import (
@@ -112,6 +112,17 @@ class SparseChain:
             keep = (both.multiply(both).sum(axis=1) > RANK_TOLERANCE) & (p * q > 0)
             result = result.plus(both[keep], sign * (p * q)[keep] / 2)
         return result
+
+    def bent(self, k: int, entries: Array, inputs: slice, bend: Callable[[Array], Array]) -> Matrix:
+        """The share of the Hessian of an implicit rule on level k: a full block, on the variables that it reads."""
+        inner = self.steps[k][1]
+        G = self._matrix(entries, inner.columns, inner.counts)[inputs]
+        used, counts = np.unique(G.indices), np.zeros(self.n, np.intp)
+        if not used.size:
+            return self._matrix(NO_VALUES, NO_INDEX, counts)
+        require_memory(float(used.size) ** 2, "The Hessian of a matrix function", MAX_SPARSE_ENTRIES)
+        counts[used] = used.size
+        return self._matrix(congruence(sp.csc_array(G[:, used]), bend).ravel(), np.tile(used, used.size), counts)
 
     @cached_property
     def _plan(self) -> tuple[Product, Product, Array, Array] | None:

@@ -11,12 +11,12 @@ from cvxcomp.inner.blackbox import BlackBox
 from cvxcomp.inner.dense_chain import DenseChain
 from cvxcomp.inner.form import Form
 from cvxcomp.inner.graph import Graph, Op
-from cvxcomp.inner.level import Batch, Level
+from cvxcomp.inner.level import Batch, Bend, Level
 from cvxcomp.inner.operator import Operator
 from cvxcomp.inner.rules import SATURATING, Unary
 from cvxcomp.inner.sparse_chain import SparseChain, TooDense
 from cvxcomp.lazy import cached_property
-from cvxcomp.linalg.arrays import EPS, Array, Matrix, all_finite, dense, largest
+from cvxcomp.linalg.arrays import EPS, Array, Matrix, accumulate, all_finite, dense, largest
 from cvxcomp.linalg.hessian import Hessian
 
 # Below these sizes, SciPy's overhead on sparse matrices exceeds the cost of the zeros.
@@ -170,7 +170,19 @@ class Trace:
 
     def hessian(self, y: Array) -> Hessian:
         """The Hessian of y . value."""
-        return self.hessian_from(self.curvatures(self.adjoints(y)))
+        return self.hessian_by(self.tape.chain, self._derivatives[1], y)
+
+    def hessian_by(self, chain: DenseChain | SparseChain, arguments: Sequence[Array], y: Array) -> Hessian:
+        """The same on the variables of any chain, given what its `differentiate` returned for the arguments."""
+        adjoints = self.adjoints(y)
+        hessian = chain.hessian(arguments, self.curvatures(adjoints))
+        for k, (inputs, bend) in self._bends(adjoints):
+            hessian = Hessian(hessian.matrix + chain.bent(k, arguments[k], inputs, bend), hessian.rows, hessian.weights)
+        return hessian
+
+    def _bends(self, adjoints: Array) -> list[tuple[int, Bend]]:
+        levels = ((k, level) for k, level in enumerate(self.tape.levels) if level.implicit)
+        return [(k, b) for k, v in levels for b in v.bends(self.arguments[k], self.v[v.place], adjoints[v.place])]
 
     def hessian_from(self, curvatures: Sequence[Array]) -> Hessian:
         """The Hessian that follows from each level's own second derivatives."""
@@ -205,12 +217,15 @@ class Trace:
 
     def hessian_products(self, y: Array, directions: Sequence[Array]) -> list[Array]:
         """The Hessian of y . value times each direction, without forming it."""
-        curvatures, products = self.curvatures(self.adjoints(y)), []
+        adjoints, products = self.adjoints(y), []
+        curvatures, bends = self.curvatures(adjoints), self._bends(adjoints)
         for d in directions:
-            extra = []
-            for level, h, tangent in zip(self.tape.levels, curvatures, self.tangents(d, False)[1], strict=True):
+            extra, tangents = [], self.tangents(d, False)[1]
+            for level, h, tangent in zip(self.tape.levels, curvatures, tangents, strict=True):
                 rows, cols = level.hessian_pattern
-                extra.append(np.bincount(rows, h * tangent[cols], tangent.size))
+                extra.append(accumulate(rows, h * tangent[cols], tangent.size))
+            for k, (inputs, bend) in bends:
+                extra[k][inputs] += bend(tangents[k][inputs, None])[:, 0]
             products.append(self.adjoints(np.zeros(y.size), extra=extra)[: self.tape.n])
         return products
 

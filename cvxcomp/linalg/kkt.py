@@ -33,6 +33,7 @@ from cvxcomp.linalg.ldl import SparseLdl
 PIVOTED_UP_TO = 90  # rows and columns; pivoting is the most accurate, and costs the cube of both
 WIDE_FROM = 20  # dense rows; with fewer, a sparse factorisation is as fast
 THIN, THIN_FROM = 50, 250  # a row this many times shorter than n is thin; below this n, sorting rows does not pay
+DENSE_UP_TO = 6000  # variables of a sparse system that may be made dense
 SINGLE_FROM = 1e7  # multiplications in a product
 SOUND = 1e-2  # of its diagonal entry: a pivot this large has kept enough digits of single precision
 SOFT = 1e-4  # a compliance from which a row can join H at the cost of four digits at most
@@ -90,6 +91,11 @@ class System:
                 break
             best, kept, solution = error, solution, solution + self._solve(residual)
         return solution[:n], solution[n:]
+
+    def solve_near(self, a: Array, b: Array, d: Array, w: Array) -> tuple[Array, Array]:
+        """One solve, regularised towards (d, w) and not towards zero: exact once those are the solution."""
+        primal, dual = np.maximum(self.primal_floor - self.shift, 0.0), np.maximum(self.dual_floor - self.q, 0.0)
+        return self.solve(a + primal * d, b - dual * w, 0)
 
     def sharpen(self) -> bool:
         """Regularise less from now on, if that can be done. It risks instability, which `error` then shows."""
@@ -273,6 +279,9 @@ def system(H: Hessian, R: Matrix, orderings: Orderings, pivoting: bool = False) 
             diagonal = H.matrix.diagonal()
             if np.count_nonzero(H.matrix.data) == np.count_nonzero(diagonal > 0):
                 return Wide(H, R, single)
-        return Sparse(H, R, orderings, pivoting)
+        full = np.count_nonzero(row_counts(R) > n / 3) + np.count_nonzero(row_counts(H.matrix) > n / 3)
+        if not (n / 3 < full and n <= DENSE_UP_TO and R.shape[0] * n <= 10 * (R.nnz + H.matrix.nnz)):
+            return Sparse(H, R, orderings, pivoting)
+        H, pivoting = Hessian(H.toarray()), True  # the factors would be full
     require_memory(float(R.shape[1]) ** 2, "The dense Newton system")
     return (Pivoted if sum(R.shape) <= PIVOTED_UP_TO else PartlyCondensed if pivoting else Condensed)(H, dense(R))

@@ -20,12 +20,14 @@ from cvxcomp.ingredients.rules import StepRule
 from cvxcomp.ingredients.run import Run
 from cvxcomp.linalg.hessian import Hessian
 from cvxcomp.methods.sqp import convex_subproblem
-from cvxcomp.subproblem.choice import INTERIOR
+from cvxcomp.subproblem.active_set import fits
+from cvxcomp.subproblem.choice import INTERIOR, PMM
 from cvxcomp.subproblem.problem import Step, Subproblem
 from cvxcomp.subproblem.solver import Solver
 
 LARGE = 100  # variables; with fewer, another subproblem costs no more than a trial point
 HALVINGS = 3  # of a rejected step, before a large subproblem is solved again with a larger mu
+DAMPING = 1e-2  # times the KKT residual, which keeps the rate quadratic
 SOME_DECREASE = 1e-4  # of the predicted decrease: makes a trial worth showing to the rule
 
 
@@ -79,7 +81,9 @@ def _newton_trial(run: Run, problem: Subproblem, guide: Step | None, steer: bool
 
 def _indefinite_trial(run: Run, mu: float, W: Hessian) -> Trial | None:
     """The SQP step with the Hessian as it is. Making a large sparse one convex distorts it too much."""
-    if run.model.n >= LARGE and run.solver.backend == INTERIOR and W.norm() > 0:
+    backend = run.solver.backend
+    able = backend == INTERIOR or (backend == PMM and not fits(run.subproblem(mu).scaled))
+    if run.model.n >= LARGE and able and W.norm() > 0:
         with suppress(SubproblemFailure):
             step = run.solve(run.subproblem(mu, W).but(indefinite=True), guess=False)
             trial = corrected(run, step, partial(_on_manifold, run.solver, True))
@@ -94,6 +98,10 @@ def _convex_trial(run: Run, mu: float, curvature: Curvature) -> Trial:
     trial = corrected(run, step, partial(_on_manifold, run.solver, step.problem.B is not W or not model.h.catalogued))
     if (model.n < LARGE or W.norm() > 0) and not (model.affine and model.h.convex):
         better = _newton_trial(run, run.subproblem(mu, W), step, steer=False)
+        # A curved h hides curvature from the SQP step. If the solution is not isolated, Newton's needs damping.
+        least = DAMPING * min(run.iterate.residuals.error, 1.0) * run.scale.typical_mu if model.h.curved else 0.0
+        if better is None and least > mu:
+            better = _newton_trial(run, run.subproblem(least, W), step, steer=False)
         if better and better.actual >= trial.actual and better.ratio >= SOME_DECREASE:
             return better
     return trial._replace(kind="sqp")

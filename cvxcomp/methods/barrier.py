@@ -19,8 +19,8 @@ from cvxcomp.ingredients.filter import Filter
 from cvxcomp.ingredients.iterate import Trial
 from cvxcomp.ingredients.primal_dual import PrimalDual
 from cvxcomp.ingredients.run import Run
-from cvxcomp.ingredients.smoothing import Direction, Interior, Smoothing, to_boundary
-from cvxcomp.linalg.arrays import largest
+from cvxcomp.ingredients.smoothing import Direction, Interior, Smoothing
+from cvxcomp.linalg.arrays import all_finite, largest
 
 LAST_MU = 1e-12  # in scaled units
 SOLVED, FALL, POWER = 100.0, 0.2, 1.5  # the paper's kappa_epsilon (10 there), kappa_mu and theta_mu
@@ -41,8 +41,8 @@ def barrier(run: Run, smoothing: Smoothing, now: Interior, mu: float) -> Iterato
     jammed = cut = same_mu = 0
     system.linearise(now)
     while jammed < JAMMED_STEPS and largest(smoothing.extent(now.point)) < DIVERGED:
-        while mu > LAST_MU and system.error(mu) <= min(SOLVED * mu, max(10 * mu, ROUGHLY)):
-            mu, same_mu = max(min(FALL * mu, mu**POWER), LAST_MU), 0
+        while mu > LAST_MU and (lower := _next_mu(mu, system.error(mu), bool(now.blocks))) < mu:
+            mu, same_mu = lower, 0
             accepts.clear()
         if same_mu >= (LAST_STEPS if mu == LAST_MU else OUTSIDE_STEPS):
             return
@@ -57,14 +57,24 @@ def barrier(run: Run, smoothing: Smoothing, now: Interior, mu: float) -> Iterato
         same_mu += mu == LAST_MU or now.violation > 0
 
 
+def _next_mu(mu: float, error: float, matrices: bool) -> float:
+    """Off the path, a matrix inequality allows only tiny steps, so there mu falls later and by less."""
+    if matrices:
+        return max(FALL * mu, LAST_MU) if error <= 10 * mu else mu
+    solved = error <= min(SOLVED * mu, max(10 * mu, ROUGHLY))
+    return max(min(FALL * mu, mu**POWER), LAST_MU) if solved else mu
+
+
 def _line_search(
     run: Run, system: PrimalDual, accepts: Filter, mu: float, watchdog: bool
 ) -> tuple[Interior, float, float] | None:
     """The next point, the length of its step, and the longest that the boundary allowed."""
     now, share = system.at, max(TO_BOUNDARY, 1 - mu)
     direction = system.direction(mu, now.residual)
+    if not all_finite(direction.y):
+        return None
     reach = largest(direction.d / np.maximum(system.smoothing.extent(now.point), 1.0))
-    longest = length = min(to_boundary(now.slacks, direction.slacks, share), LONGEST / max(reach, 1.0))
+    longest = length = min(direction.longest(now, share), LONGEST / max(reach, 1.0))
     before, slope = now.pair(mu), system.slope(direction, mu)
 
     def tried(direction: Direction, t: float) -> Interior | None:
@@ -84,7 +94,7 @@ def _line_search(
                     break
                 residual, last = t * residual + new.residual, new.violation
                 corrected = system.direction(mu, residual)
-                new = tried(corrected, t := to_boundary(now.slacks, corrected.slacks, share))
+                new = tried(corrected, t := corrected.longest(now, share))
                 if new and accepts(before, new.pair(mu), length, slope):
                     return new, t, t
         length /= 2

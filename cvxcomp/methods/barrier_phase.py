@@ -15,6 +15,8 @@ from cvxcomp.methods.barrier import barrier
 from cvxcomp.methods.settings import Settings
 from cvxcomp.model.scaling import Scale
 from cvxcomp.optimality.degenerate import usable
+from cvxcomp.outer.spectral import LambdaMax, NegativeSemidefinite
+from cvxcomp.subproblem.active_set import DENSE_WORK, spectral_work
 from cvxcomp.subproblem.choice import PROX
 
 FIRST_FROM = 30  # variables; a smaller subproblem costs little more than a factorisation, and SQP needs few
@@ -32,12 +34,15 @@ NEAR = 1e-6  # of the error on a path that breaks off: from here SQP can finish
 def can_follow(run: Run, s: Settings) -> bool:
     """Whether the model has a barrier problem, and the user has asked for nothing that only SQP has."""
     model = run.model
-    piecewise = len(model.h.parts) == 1 and not model.kinks.linearised
+    matrices = all(isinstance(part, LambdaMax | NegativeSemidefinite) and part.weight[0] for part in model.h.parts[1:])
+    smoothed = matrices and spectral_work(model.h, model.n) <= DENSE_WORK and not model.kinks.linearised
     unasked = all(option is None for option in (s.rule, s.penalty, s.mu)) and s.hessian != "bfgs" and s.scale
-    square = int(np.count_nonzero(~model.objective & ~model.h.one_sided)) <= model.n  # or the equalities are dependent
+    square = (
+        int(np.count_nonzero(~model.objective & model.scalar & ~model.h.one_sided)) <= model.n
+    )  # or the equalities are dependent
     derivatives = model.tape.exact_hessian and not model.tape.has_black_box
     ours = run.solver.choice.automatic and run.solver.backend != PROX
-    return piecewise and unasked and derivatives and square and ours
+    return smoothed and unasked and derivatives and square and ours
 
 
 def goes_first(run: Run, s: Settings) -> bool:

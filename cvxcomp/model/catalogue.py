@@ -5,7 +5,6 @@ from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
-import cvxpy as cp
 import numpy as np
 
 from cvxcomp.inner import algebra
@@ -14,15 +13,16 @@ from cvxcomp.inner.graph import Op
 from cvxcomp.linalg.arrays import Array
 from cvxcomp.model.quadratic import square_root
 from cvxcomp.model.terms import Reading, Role, Term
-from cvxcomp.outer import piecewise
+from cvxcomp.outer import epigraph, piecewise
+from cvxcomp.outer.base import Grouped
 from cvxcomp.outer.folded import Folded
 from cvxcomp.outer.generic import Generic
-from cvxcomp.outer.maximum import Maximum
+from cvxcomp.outer.maximum import Maximum, SumLargest
 from cvxcomp.outer.norm2 import Norm2
 from cvxcomp.outer.nuclear import Nuclear
 from cvxcomp.outer.proximable import Proximable
 from cvxcomp.outer.second_order_cone import SecondOrderCone
-from cvxcomp.outer.spectral import LambdaMax, NegativeSemidefinite
+from cvxcomp.outer.spectral import LambdaMax, LambdaSumLargest, NegativeSemidefinite
 
 Summand = Callable[[Op, Array], Term | None]
 
@@ -112,17 +112,33 @@ def _nuclear(op: Op, entries: Array) -> Term:
     return Term(op.node, "nuclear norm", X, partial(Nuclear, np.ones(1), X.size, X.shape[0]), readings=[reading])
 
 
+def _listed(op: Op) -> tuple[Form, Grouped, Reading] | None:
+    """The argument, function and report of a scalar operation that has a prox, but no kind of its own."""
+    X, name, one = op.args[0], type(op.node).__name__, np.ones(1)
+    if op.kind == "nuclear":
+        return X, Nuclear(one, X.size, X.shape[0]), _nuclear(op, one).readings[0]
+    if op.size > 1 or len(op.args) > 1 or op.detail.leaves[0] is not op.node.args[0] or op.detail.sign < 0:
+        return None
+    if name == "sum_largest":
+        return X, SumLargest(one, X.size, min(float(op.node.k), X.size)), Reading(op.node, "tied", np.arange(X.size))
+    if name == "lambda_sum_largest":
+        copies = X.shape[-1] // op.node.args[0].shape[-1]
+        outer = LambdaSumLargest(one / copies, X.size, copies * min(float(op.node.k), op.node.args[0].shape[-1]))
+        return X, outer, Reading(op.node, "multiplicity", rank=(0, 1 / copies))
+    return None
+
+
 def generic_outer(op: Op) -> Generic:
     """An operation that has no term of its own, from its CVXPY expression."""
-    if op.kind == "nuclear":
-        X = cp.Variable(op.args[0].shape)
-        return Generic(cp.normNuc(X), [X], 1, True)
     return Generic(op.detail.root, op.detail.leaves, op.detail.sign, op.detail.homogeneous)
 
 
 def _generic(op: Op, entries: Array) -> Term | None:
     if op.size > 1:
         return None
+    if listed := _listed(op):
+        X, outer, reading = listed
+        return Term(op.node, outer.name, X, partial(replace, outer), trend=int(not outer.curved), readings=[reading])
     readings = [Reading(op.node, "generic")]
     return Term(op.node, "generic", concatenate(op.args), partial(replace, generic_outer(op)), readings=readings)
 
@@ -206,9 +222,15 @@ def _below_lambda_max(op: Op, entries: Array, t: Form) -> Epigraph:
 
 def _below_generic(op: Op, entries: Array, t: Form) -> Epigraph:
     form = concatenate([*op.args, t])
-    term = Term(op.node, "generic", form, partial(replace, generic_outer(op), level=True), Role.EXACT)
-    term.readings = [Reading(op.node, "generic")]
     entry = np.arange(form.size) - (form.size - t.size)
+    if listed := _listed(op):
+        _, f, own = listed
+        index = None if own.index is None else np.append(own.index, -1)
+        outer = partial(epigraph.Epigraph, np.ones(1), form.size, f)
+        term = Term(op.node, f"bound on the {f.name}", form, outer, Role.EXACT, readings=[replace(own, index=index)])
+    else:
+        term = Term(op.node, "generic", form, partial(replace, generic_outer(op), level=True), Role.EXACT)
+        term.readings = [Reading(op.node, "generic")]
     term.trend = -1 * (entry >= 0)
     return Epigraph(term, np.maximum(entry, 0), (entry >= 0) * 1.0)
 

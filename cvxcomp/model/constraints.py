@@ -160,6 +160,11 @@ def _second_order(low: Lowering, constraint: Any) -> list[Term]:
     return [term]
 
 
+def _on_boundary(constraint: Any, count: int, width: int) -> Reading:
+    rows = np.arange(count * width)
+    return Reading(constraint, "tight", np.where(rows % width, -1, rows // width))
+
+
 def _three_part_cone(low: Lowering, constraint: Any) -> list[Term]:
     forms = low.arguments(constraint)
     ones = np.ones(forms[0].size)
@@ -173,7 +178,7 @@ def _three_part_cone(low: Lowering, constraint: Any) -> list[Term]:
         interleave(forms),
         outer,
         Role.EXACT,
-        readings=[Reading(constraint, "generic")],
+        readings=[_on_boundary(constraint, ones.size, 3)],
     )
     term.dual = lambda y: [_shaped(-y[k::3], form) for k, form in enumerate(forms)]
     return [term]
@@ -186,7 +191,7 @@ def _power_cone(low: Lowering, constraint: Any) -> list[Term]:
     order = np.column_stack([index, W.size + np.arange(z.size)])
     outer = partial(PowerCone, np.ones(z.size), order.shape[1], alpha)
     term = Term(constraint, "power cone", concatenate([W, z]).take(order.ravel()), outer, Role.EXACT)
-    term.readings = [Reading(constraint, "generic")]
+    term.readings = [_on_boundary(constraint, *order.shape)]
 
     def dual(y: Array) -> list[Array]:
         both = accumulate(order.ravel(), -y, y.size)

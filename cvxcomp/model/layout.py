@@ -103,11 +103,6 @@ def nodes(*roots: Any) -> list[Any]:
     return [*seen.values()]
 
 
-def variables_in(*roots: Any) -> list[Any]:
-    leaves = [node for node in nodes(*roots) if node.__class__ is not cp.Constant and not node.args]
-    return [leaf for leaf in leaves if isinstance(leaf, cp.Variable)]
-
-
 def _require_distinct(variables: Sequence[Any]) -> None:
     """CVXPY takes two objects with one id for one variable. They may be, or else come from different processes."""
     if len({variable.id for variable in variables}) < len(variables):

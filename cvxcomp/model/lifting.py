@@ -105,6 +105,8 @@ class Directions:
         for k, arg in enumerate(op.args):
             if op.rule is rules.PRODUCT:
                 trend = self.sign(op.args[1 - k])
+            elif op.rule is rules.POWER:
+                trend = 0 if k else self.sign(op.args[1])
             elif isinstance(op.rule, rules.Frozen):
                 continue
             elif isinstance(op.rule, Unary) and op.rule.trend != Trend.EVEN:
@@ -171,7 +173,7 @@ def _lift(graph: Graph, op: Op, exact: Array, kinks: Kinks) -> None:
     t = graph.variable(entries.size, None)
     kinks.terms.append(EPIGRAPHS[op.kind](op, entries, t).term)
     kinks.lifted.append(op)
-    if op.kind == "generic":
+    if op.kind == "generic" and kinks.terms[-1].name == "generic":
         value = graph.frozen(generic_outer(op).evaluate, concatenate(op.args), (op.size,))
     else:
         value = graph.expand(op)

@@ -21,13 +21,15 @@ from cvxcomp.model.composite import Composite
 from cvxcomp.model.constraints import attribute_terms, constraint_terms, zero_term
 from cvxcomp.model.convexity import keeping_rules
 from cvxcomp.model.domains import edge_terms
-from cvxcomp.model.layout import Layout, variables_in
+from cvxcomp.model.layout import Layout, nodes
 from cvxcomp.model.lifting import exactly_affine, lift_kinks, require_liftable
 from cvxcomp.model.objective import split_objective
 from cvxcomp.model.terms import Role, Term
 from cvxcomp.naming import quote
 
 SYMMETRY_TOLERANCE = 1e-10  # relative; well above the rounding in products such as A' P + P A
+SPECTRAL = {"PSD", "lambda_max", "lambda_sum_largest", "sigma_max", "normNuc", "log_det"}
+LARGEST_SIDE = 1800  # a solve holds about 2.5 kB for each entry of such a matrix, so this means 8 GB
 
 
 @dataclass(frozen=True)
@@ -42,7 +44,9 @@ class Choices:
 def split(objective: Any, constraints: list[Any], choices: Choices) -> Composite:
     """Lower the problem to a graph, and sort its parts into h, c and X."""
     graph = Graph()
-    layout = Layout(variables_in(objective, *constraints))
+    found = nodes(objective, *constraints)
+    _require_room(found)
+    layout = Layout([node for node in found if not node.args and isinstance(node, cp.Variable)])
     for placement in layout:
         graph.variable(placement.span.stop - placement.span.start, placement.variable)
     variables = {id(placement.variable): placement.form for placement in layout}
@@ -83,6 +87,20 @@ def require_symmetry(model: Composite, x: Array) -> None:
             M = Tape(model.graph, [op.detail.given]).at(x).value.reshape(op.detail.given.shape)
             if largest(M - M.T) > SYMMETRY_TOLERANCE * largest(M):
                 raise _asymmetric(op)
+
+
+def _require_room(found: list[Any]) -> None:
+    """Refuse a matrix term that cannot fit, before anything is built for it."""
+    for node in found:
+        kind = node.__class__.__name__
+        if kind in SPECTRAL or (kind == "Variable" and (node.attributes["PSD"] or node.attributes["NSD"])):
+            matrix = node.args[0] if node.args else node
+            side = (sum if kind == "sigma_max" else max)(matrix.shape[-2:] or (1,)) * (1 + matrix.is_complex())
+            if side > LARGEST_SIDE and not matrix.is_constant():
+                raise ModelError(
+                    f"The matrix in {quote(node)} has the side {side}, and would not fit in memory beyond "
+                    f"{LARGEST_SIDE}. Write it as a product of low rank, or make it smaller."
+                )
 
 
 def _asymmetric(op: Op) -> ModelError:

@@ -9,7 +9,7 @@ import numpy as np
 from cvxcomp.linalg.arrays import Array, largest
 from cvxcomp.linalg.kkt import Orderings, system
 from cvxcomp.outer.base import Face
-from cvxcomp.subproblem.active_set import fits
+from cvxcomp.subproblem.active_set import DENSE_WORK, spectral_work
 from cvxcomp.subproblem.problem import Scaled
 
 CLEARLY_NEGATIVE = 1e-7  # curvature, for data of size one
@@ -18,7 +18,7 @@ INVERSE_ITERATIONS = (12, 12, 1)  # the last stays near random, which serves mul
 
 def negative_curvature(problem: Scaled, y: Array, orderings: Orderings, seed: int) -> Iterator[Array]:
     """Directions in the model's units. The problem's B is the Hessian of the Lagrangian for y."""
-    if not np.isfinite(problem.B.norm()) or not fits(problem):
+    if not np.isfinite(problem.B.norm()) or spectral_work(problem.h, problem.J.shape[1]) > DENSE_WORK:
         return
     y, inequality = problem.multipliers(y), problem.h.one_sided
     y[~problem.linearisation.model.objective & (np.abs(y) < CLEARLY_NEGATIVE)] = 0.0

@@ -97,3 +97,19 @@ class Blocks:
             results.append(basis.adjoint(w[used : used + count]))
             used += count
         return np.concatenate(results)
+
+
+@dataclass(frozen=True)
+class Stacked:
+    """The `count` rows of one basis, and below them those of another."""
+
+    top: Basis
+    count: int
+    bottom: Basis
+
+    def apply(self, M: Matrix) -> Matrix:
+        results = [self.top.apply(M), self.bottom.apply(M)]
+        return np.concatenate(results) if M.ndim == 1 else stack(results)
+
+    def adjoint(self, w: Array) -> Array:
+        return np.asarray(self.top.adjoint(w[: self.count]) + self.bottom.adjoint(w[self.count :]))

@@ -14,6 +14,7 @@ from cvxcomp.atoms.differences import unflatten
 from cvxcomp.linalg.arrays import Array, dense
 from cvxcomp.outer.base import Modelled, Outer
 
+OF_MATRICES = ("log_det", "MatrixFrac", "tr_inv", "von_neumann_entr", "lambda_max", "sigma_max", "normNuc")
 SOLVER_ZERO = 1e-9
 SECANT = 1.1  # far enough for a slope that rounding does not touch
 
@@ -42,6 +43,12 @@ class Generic(Outer):
     @property
     def size(self) -> int:  # type: ignore[override]
         return self.arguments + (int(self.root.size) if self.level else 0)
+
+    @property
+    def side(self) -> int:
+        """That of the largest semidefinite cone behind it, roughly."""
+        matrices = any(atom.__name__ in OF_MATRICES for atom in self.root.atoms())
+        return 2 * max((leaf.shape[0] for leaf in self.leaves if matrices and leaf.ndim == 2), default=0)
 
     def evaluate(self, z: Array) -> Array:
         """The entries of sign * root."""

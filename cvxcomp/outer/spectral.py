@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Hashable, Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import cvxpy as cp
@@ -10,7 +11,7 @@ import numpy as np
 from cvxcomp.linalg.arrays import Array
 from cvxcomp.outer.base import Argument, Face, Grouped, Modelled, Outer, weighted_sum
 from cvxcomp.outer.basis import Rotated, Triplets
-from cvxcomp.outer.maximum import Maximum
+from cvxcomp.outer.maximum import Maximum, SumLargest
 from cvxcomp.outer.piecewise import hinge
 
 
@@ -91,6 +92,22 @@ class LambdaMax(Spectral):
     def written(self, argument: Argument) -> Modelled:
         top = cp.lambda_max(self.matrix(argument(np.arange(self.size))))
         return weighted_sum(self.weight, top, top), []
+
+
+@dataclass(frozen=True, eq=False)
+class LambdaSumLargest(Spectral):
+    """The sum of the k largest eigenvalues. Its manifolds fix the multiplicity of the k-th."""
+
+    k: float
+    name = "lambda_sum_largest"
+
+    def of_eigenvalues(self, weight: Array) -> Outer:
+        return SumLargest(weight, self.order, self.k)
+
+    def expression(self, z: Any, coefficients: Sequence[Any]) -> Modelled:
+        level, excess = cp.Variable(name="level"), cp.Variable((self.order, self.order), PSD=True, name="excess")
+        cost = coefficients[0][0] * (self.k * level + cp.trace(excess))
+        return cost, [self.matrix(z) << excess + level * np.eye(self.order)]
 
 
 class NegativeSemidefinite(Spectral):

@@ -6,9 +6,10 @@ the subproblem from a warm start, or polishes another solver's answer to machine
 
 import numpy as np
 
-from cvxcomp.linalg.arrays import MAX_DENSE_ENTRIES, Array, all_finite, largest, transposed
+from cvxcomp.linalg.arrays import Array, all_finite, largest, transposed
 from cvxcomp.linalg.kkt import Orderings, system
 from cvxcomp.outer.base import Face
+from cvxcomp.outer.sum import Sum
 from cvxcomp.subproblem.problem import Scaled
 
 ROUNDING = 2e-14  # relative to the multipliers
@@ -16,20 +17,25 @@ STEP_ACCURACY = 1e-9  # relative to the step
 CONSISTENT = 1e-10  # the most by which a confirmed manifold's equations may fail
 BLURRED = 1e-9  # of the right-hand side: a residual that refinement has failed to remove
 CROWDED_FROM = 50  # variables; with fewer, trying costs nothing
-ROTATED_ENTRIES = MAX_DENSE_ENTRIES / 20  # a spectral manifold makes its rows of J dense
+DENSE_WORK = 3e9  # multiplications, about a tenth of a second of a factorisation
+FEW_UNKNOWNS = 300  # conjugate gradients would take about as many steps
 
 
 def affordable(problem: Scaled) -> bool:
-    """Whether every part of h has manifolds, and they fit."""
+    """Whether every part of h has manifolds, and their equations are worth factoring."""
     return problem.h.catalogued and fits(problem)
 
 
+def spectral_work(h: Sum, n: int) -> float:
+    """The cost of a factorisation that holds the spectral terms, whose manifolds make their rows of J dense."""
+    rows = sum(part.size for part in h.parts if part.program == "SDP") if h.curved else 0
+    return (rows + n) * float(n) ** 2 if rows else 0.0
+
+
 def fits(problem: Scaled) -> bool:
-    """Whether the equations of the manifolds fit in memory."""
-    if not problem.h.curved:
-        return True
-    spectral = sum(part.size for part in problem.h.parts if part.program == "SDP")
-    return bool(spectral * problem.J.shape[1] <= ROTATED_ENTRIES)
+    """Whether a face is better factored than used by its products."""
+    n = problem.J.shape[1]
+    return spectral_work(problem.h, n) <= (DENSE_WORK if n <= FEW_UNKNOWNS else DENSE_WORK / 20)
 
 
 def newton_step(problem: Scaled, face: Face, y: Array, orderings: Orderings) -> tuple[Array, Array] | None:

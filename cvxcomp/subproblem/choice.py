@@ -10,8 +10,8 @@ from cvxcomp.inner.dense_chain import DenseChain
 from cvxcomp.model.composite import Composite
 from cvxcomp.model.terms import Term
 from cvxcomp.naming import quote
+from cvxcomp.outer.generic import Generic
 from cvxcomp.subproblem import interior, prox
-from cvxcomp.subproblem.active_set import ROTATED_ENTRIES
 from cvxcomp.subproblem.compiled import COMPILING
 
 PROX, PMM, INTERIOR = "prox", "pmm", "interior"
@@ -20,6 +20,7 @@ PROGRAMS = ["LP", "QP", "SOCP", "SDP", "conic"]
 # Up to here Clarabel is about as fast as our own methods on a subproblem; see the benchmarks.
 SMALL_VARIABLES, SMALL_ENTRIES = 30, 5000
 PMM_FROM = 20_000  # entries of the Jacobian; below this, compiled code wins over a better method
+CLARABEL_SIDE, SCS_FROM = 15, 60  # of a matrix term: Clarabel's work grows as its sixth power
 PROX_FROM = 200  # variables; with fewer, one factorisation costs less than a dozen prox steps
 
 
@@ -75,20 +76,26 @@ def general_choice(model: Composite) -> Choice:
             )
         return Choice((PMM,), "a term is known by its prox alone")
     if not model.h.catalogued:
-        return Choice((cp.CLARABEL, cp.SCS), "a generic term has no prox, so it needs a conic solver")
+        large = any(part.program == "SDP" and part.size > SCS_FROM**2 for part in model.h.parts)
+        large |= any(isinstance(part, Generic) and part.side > SCS_FROM for part in model.h.parts)
+        return Choice((cp.CLARABEL, cp.SCS)[large:], "a generic term has no prox, so it needs a conic solver")
     if all(interior.serves(part) or not part.convex for part in model.h.parts):
         return Choice(
             (INTERIOR, cp.CLARABEL),
             "h is piecewise linear-quadratic, which our interior-point method solves with nothing to compile",
         )
-    if model.m * model.n < PMM_FROM:
+    sides = [part.size**0.5 for part in model.h.parts if part.program == "SDP"]
+    if max(sides, default=0) > SCS_FROM:
+        return Choice((PMM, cp.SCS), "a matrix term is large, and the multiplier method needs only its decompositions")
+    if any(part.program == "conic" for part in model.h.parts):
+        return Choice((cp.CLARABEL, cp.SCS), "h has exponential or power cones")
+    if model.m * model.n < PMM_FROM and max(sides, default=0) <= CLARABEL_SIDE:
         return Choice((cp.CLARABEL, cp.SCS), "h has cones, and the subproblem is small")
-    if isinstance(model.tape.chain, DenseChain) and _pmm_obstacle(model) is None:
-        return Choice(
-            (PMM, cp.CLARABEL, cp.SCS),
-            "h has cones and a prox, and the Jacobian is dense, which suits the multiplier method",
-        )
-    return Choice((cp.CLARABEL, cp.SCS), "h has cones, and the Jacobian is sparse")
+    widest = max(getattr(part, "width", 1) * part.curved for part in model.h.parts)
+    if isinstance(model.tape.chain, DenseChain) or widest > CLARABEL_SIDE**2:
+        why = "h has a prox, and a wide cone or a dense Jacobian, which suits the multiplier method"
+        return Choice((PMM, cp.CLARABEL, cp.SCS), why)
+    return Choice((cp.CLARABEL, cp.SCS), "h has narrow cones, and the Jacobian is sparse")
 
 
 def needs_prox(model: Composite) -> Term | None:
@@ -110,17 +117,14 @@ def _reason_for_prox(model: Composite) -> str | None:
 
 
 def _pmm_obstacle(model: Composite) -> Term | None:
-    def too_large(term: Term) -> bool:
-        return model.part_of(term).program == "SDP" and term.form.size * model.n > 10 * ROTATED_ENTRIES
-
-    return next((t for t in model.terms if not model.part_of(t).catalogued or too_large(t)), None)
+    return next((term for term in model.terms if not model.part_of(term).catalogued), None)
 
 
 def _check(model: Composite, solver: str, quadratic: bool) -> None:
     if solver == PROX:
         term, lacks = prox.obstacle(model), "is not a prox-friendly term of variables that no other term uses"
     elif solver == PMM:
-        term, lacks = _pmm_obstacle(model), "has no prox, or too large a Newton system"
+        term, lacks = _pmm_obstacle(model), "has no prox"
     elif solver == INTERIOR:
         unserved = (t for t in model.terms if (p := model.part_of(t)).convex and not interior.serves(p))
         term, lacks = next(unserved, None), "is not piecewise linear-quadratic"

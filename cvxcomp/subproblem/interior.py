@@ -19,7 +19,7 @@ from cvxcomp.linalg.arrays import NO_VALUES, Array, Matrix, accumulate, largest,
 from cvxcomp.linalg.hessian import Hessian
 from cvxcomp.linalg.kkt import Orderings, system
 from cvxcomp.outer.base import Outer
-from cvxcomp.outer.maximum import Maximum
+from cvxcomp.outer.maximum import Maximum, SumLargest
 from cvxcomp.outer.piecewise import Piecewise
 from cvxcomp.subproblem.problem import Scaled
 
@@ -88,9 +88,13 @@ def _without_maxima(problem: Scaled) -> tuple[Program, Array, Array]:
             lo[rows], hi[rows], q[rows] = part.lo, part.hi, part.q
         elif isinstance(part, Maximum):
             used = part.weight > 0
-            hi[rows] = np.where(used, np.inf, 0.0).repeat(part.width)
+            k, cap = (part.k, part.weight) if isinstance(part, SumLargest) else (1.0, np.inf)
+            if k == part.width and k > 1:  # a plain sum, whose multipliers have no room
+                lo[rows] = hi[rows] = part.weight.repeat(part.width)
+                continue
+            hi[rows] = np.where(used, cap, 0.0).repeat(part.width)
             level[rows] = np.where(used, weights.size + used.cumsum() - 1, -1).repeat(part.width)
-            weights = np.append(weights, part.weight[used])
+            weights = np.append(weights, k * part.weight[used])
     binding = np.append(~problem.linearisation.model.objective, np.ones(m - problem.linearisation.model.m, bool))
     kept, slopes = np.flatnonzero(lo < hi), np.where(lo < hi, 0.0, lo)
     gradient, B, damping, J = transposed(problem.J) @ slopes, problem.B, problem.damping, take_rows(problem.J, kept)

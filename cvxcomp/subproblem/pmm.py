@@ -12,9 +12,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from cvxcomp.linalg.arrays import EPS, Array, largest
+from cvxcomp.linalg.arrays import EPS, Array, all_finite, largest, transposed
 from cvxcomp.linalg.hessian import Hessian
-from cvxcomp.linalg.kkt import Orderings, system
+from cvxcomp.linalg.iterative import Iterative, Product
+from cvxcomp.linalg.kkt import Orderings, System, system
+from cvxcomp.outer.base import Face
+from cvxcomp.subproblem.active_set import fits
+from cvxcomp.subproblem.admm import LOOSEST, admm
 from cvxcomp.subproblem.problem import Scaled
 
 FIRST_GAMMA, LEAST_GAMMA = 0.3, 1e-7  # below the least, z / gamma rounds away the multipliers' digits
@@ -25,6 +29,8 @@ FLAT_ENOUGH = 0.1  # the line search ends once the slope has shrunk to this shar
 MAX_ITERATIONS = 60
 GAP_SHARE = 0.05  # of the predicted decrease: a step this good converges as fast as an exact one
 FEASIBLE = 1e-10
+FINISHING_STEPS = 30  # by conjugate gradients, each of which can cost as much as all of ADMM
+ADMM_MARGIN = 1e3  # below the tolerance, as no polish may follow
 
 
 @dataclass(frozen=True)
@@ -42,6 +48,7 @@ class ProximalMultipliers:
         self.problem, self.f, self.orderings = problem, f, orderings
         self.d, self.y, self.gamma = np.zeros(problem.J.shape[1]), problem.h.admissible(y), gamma
         self.iterations = self.newton_steps = 0
+        self.budget = np.inf  # of Newton steps
         self.convex = True  # until a Hessian shows otherwise
         self.shortfall = np.full(y.size, np.inf)  # z minus the point at which y is a subgradient
         self.residual = np.full(self.d.size, np.inf)  # the gradient of the Lagrangian
@@ -57,14 +64,22 @@ class ProximalMultipliers:
             gradient = self.residual + gamma * (d - self.d)
             moved = np.hypot(np.linalg.norm(d - self.d), np.linalg.norm(y - self.y))
             small = np.linalg.norm(gradient) <= accuracy * max(gamma, 1e-2) * min(1.0, moved)  # his (3.2), r = 1
-            if small or steps == NEWTON_STEPS or largest(gradient) <= 10 * EPS / gamma:
+            if (
+                small
+                or steps == NEWTON_STEPS
+                or self.newton_steps + steps > self.budget
+                or largest(gradient) <= 10 * EPS / gamma
+            ):
                 break
             face = p.h.face(v, gamma)
-            kkt = system(self.f.hessian(d), face.basis.apply(p.J), self.orderings)
+            kkt = _face_system(p, self.f.hessian(d), face, self.orderings)
             if not kkt.factor(p.damping + gamma, face.envelope_compliance(gamma)):
                 self.convex = False
                 break
             direction, _ = kkt.solve(-gradient, np.zeros(face.compliance.size), 1)
+            if not all_finite(direction):
+                self.convex = False
+                break
             d = d + self._search(d, v, direction, float(gradient @ direction)) * direction
         self.newton_steps += steps
         self.shortfall = gamma * (y - self.y)
@@ -94,14 +109,32 @@ class ProximalMultipliers:
         return low[0]
 
 
+def _face_system(problem: Scaled, H: Hessian, face: Face, orderings: Orderings) -> System:
+    """The KKT system of a face's rows: factored if they are few, and otherwise used by their products."""
+    if fits(problem):
+        return system(H, face.basis.apply(problem.J), orderings)
+    J, Jt, basis = problem.J, transposed(problem.J), face.basis
+    R, Rt = Product(lambda d: basis.apply(J @ d)), Product(lambda w: Jt @ basis.adjoint(w))
+    return Iterative(H, R, Rt, face.compliance.size)
+
+
 def proximal_multipliers(
-    problem: Scaled, y: Array, tolerance: float, early: bool, orderings: Orderings
+    problem: Scaled, y: Array, tolerance: float, early: bool, orderings: Orderings, time_left: Callable[[], float]
 ) -> tuple[Array, Array, float] | None:
     """The subproblem's step, multipliers and their error, or None if the method struggles.
 
     With `early`, it stops once the duality gap is a small share of the predicted decrease.
     """
     method = ProximalMultipliers(problem, Smooth(lambda d: problem.B @ d, lambda d: problem.B), y, orderings)
+    if not fits(problem):  # Newton steps are dear, so they only finish what ADMM leaves
+        early = early and not problem.linearisation.model.affine  # or the subproblem is the problem
+        answer = admm(problem, y, tolerance / ADMM_MARGIN, early, orderings, time_left)
+        if answer is None or answer[2] <= (LOOSEST if early else tolerance):
+            return answer
+        if problem.source.indefinite:
+            return None
+        method.d, method.y, method.gamma = answer[0], answer[1], FIRST_GAMMA / 100
+        method.budget = FINISHING_STEPS
     quadratic = system(problem.B, problem.J[:0], orderings)
     early = early and quadratic.factor(problem.damping, np.zeros(0))
     hard = np.append(np.isinf(problem.source.weights), np.ones(problem.c.size - problem.source.c.size, bool))
@@ -110,7 +143,12 @@ def proximal_multipliers(
         method.iterate()
         d, y = method.d, method.y
         error = max(largest(method.shortfall), largest(method.residual) / max(1.0, largest(y)))
-        if not method.convex or method.newton_steps > NEWTON_BUDGET or not np.isfinite(error):
+        if (
+            not method.convex
+            or method.newton_steps > min(NEWTON_BUDGET, method.budget)
+            or not np.isfinite(error)
+            or time_left() <= 0
+        ):
             return None
         if error <= tolerance:
             return d, y, error

@@ -117,7 +117,9 @@ class Solver:
             h, J, B, moved = absorb_squares(problem.h, problem.c, problem.J, problem.B)
             convex = problem._replace(h=h, J=J, B=B)
         if backend == PMM:
-            answer = proximal_multipliers(convex, y, tolerance, early and moved is None, self.orderings)
+            answer = proximal_multipliers(
+                convex, y, tolerance, early and moved is None, self.orderings, self.tally.time_left
+            )
         else:
             try:
                 answer = self.workspace.conic.solve(convex, backend, options, careful, self.tally.time_left())

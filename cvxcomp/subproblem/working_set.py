@@ -40,7 +40,7 @@ class SmoothPart:
         root = J * np.sqrt(self.h.stiffness(trace.value))[:, None]
         H: Array = root.T @ root
         if self.tape.levels:
-            H += chain.hessian(arguments, trace.curvatures(trace.adjoints(self.h.slope(trace.value)))).matrix
+            H += trace.hessian_by(chain, arguments, self.h.slope(trace.value)).matrix
         return H
 
 

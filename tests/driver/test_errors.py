@@ -94,8 +94,8 @@ def test_bad_options(options, message):
 
 def test_pmm_refuses_what_it_cannot_serve():
     x = cp.Variable(3, value=[0.1, 0.2, 0.3])
-    with pytest.raises(cc.OptionError, match="sum_largest"):
-        cc.solve(cp.Problem(cp.Minimize(cp.sum_largest(x**2, 2))), solver="pmm")
+    with pytest.raises(cc.OptionError, match="dotsort"):
+        cc.solve(cp.Problem(cp.Minimize(cp.dotsort(x**2, np.array([1.0, 2.0])))), solver="pmm")
     with pytest.raises(cc.OptionError, match="negative curvature"):
         cc.solve(cp.Problem(cp.Minimize(cp.sum(cc.cos(x)))), algorithm="pmm")
 

@@ -127,6 +127,8 @@ for name in ("asin", "acos", "atan", "cosh", "sigmoid", "erf", "linearize"):
     use(name, lambda f=OURS[name]: f(curved(2, 3)))
 use("ours", lambda: cc.atan2(curved(2, 3), -curved(3)), lambda: cc.power(curved(3), curved(2, 3)))
 use("ours", lambda: cc.power(curved(3) - 1, np.array([3, 2, 3])), lambda: cc.quad_form(curved(3), curved(3, 3)))
+use("ours", lambda: cc.inv(curved(3, 3) + A) @ curved(3), lambda: curved(2, 3) @ cc.inv(curved(3, 3) + A))
+use("ours", lambda: cc.power(cp.abs(curved(3)), curved(3)))
 use("ours", lambda: cc.inv(curved(3, 3) + A), lambda: cc.det(curved(3, 3)), lambda: cc.kron(curved(2, 3), curved(2, 2)))
 use(
     "ours",

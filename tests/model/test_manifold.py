@@ -66,7 +66,7 @@ def test_since_agrees_with_the_history():
 
 def test_a_reweighted_kink_is_reported_and_a_generic_term_is_not():
     x = cp.Variable(4)
-    kink, generic = cp.abs(x), cp.sum_largest(x, 2)
+    kink, generic = cp.abs(x), cp.pnorm(x, 3)
     manifold = solved(cp.sum_squares(x - TARGET) + cp.sum(cp.log1p(kink)) + 0.01 * generic).manifold
     assert manifold[kink].active == [1, 3]
     assert manifold[generic].active is None and "no report" in str(manifold[generic])

@@ -10,12 +10,13 @@ from support import central
 import cvxcomp as cc
 from cvxcomp.outer import piecewise
 from cvxcomp.outer.conic import ExponentialCone, PowerCone
+from cvxcomp.outer.epigraph import Epigraph
 from cvxcomp.outer.folded import Folded
-from cvxcomp.outer.maximum import Maximum
+from cvxcomp.outer.maximum import Maximum, SumLargest
 from cvxcomp.outer.norm2 import Norm2
 from cvxcomp.outer.nuclear import Nuclear
 from cvxcomp.outer.second_order_cone import SecondOrderCone
-from cvxcomp.outer.spectral import LambdaMax, NegativeSemidefinite, Spectral
+from cvxcomp.outer.spectral import LambdaMax, LambdaSumLargest, NegativeSemidefinite, Spectral
 
 ONE, TWO = np.array([1.3]), np.array([0.7, 2.0])
 CONSTRAINTS = {
@@ -23,6 +24,13 @@ CONSTRAINTS = {
     "inequality": piecewise.hinge(4),
     "cone": SecondOrderCone(TWO, 3),
     "semidefinite": NegativeSemidefinite(ONE, 16),
+}
+CONSTRAINTS |= {
+    "exponential": ExponentialCone(np.tile(TWO, 4) / 2, 3),
+    "power": PowerCone(np.tile(TWO, 4) / 2, 3, np.tile([[0.3, 0.7], [0.5, 0.5]], (4, 1))),
+    "longer power": PowerCone(TWO / 2, 4, np.tile([0.2, 0.3, 0.5], (2, 1))),
+    "nuclear ball": Epigraph(ONE / 2, 13, Nuclear(ONE, 12, 4)),
+    "value at risk": Epigraph(ONE / 2, 8, SumLargest(ONE, 7, 2.5)),
 }
 OUTERS = CONSTRAINTS | {
     "squares": piecewise.squares(3),
@@ -33,6 +41,11 @@ OUTERS = CONSTRAINTS | {
     "lambda_max": LambdaMax(2 * ONE, 16),
     "tall": Nuclear(ONE, 12, 4),
     "wide": Nuclear(ONE, 12, 3),
+}
+OUTERS |= {
+    "sum_largest": SumLargest(TWO, 6, 2.0),
+    "part of an entry": SumLargest(ONE, 7, 2.5),
+    "lambda_sum_largest": LambdaSumLargest(ONE, 16, 2.0),
 }
 OUTERS |= {f"hard {name}": h for name, h in CONSTRAINTS.items()}
 SEEDS, GAMMAS = st.integers(0, 10**6), st.sampled_from([0.2, 1.0, 2.5])
