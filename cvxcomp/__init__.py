@@ -5,6 +5,8 @@ Importing it registers `problem.solve(method="composite")`.
 
 import cvxpy as _cp
 
+from cvxcomp.analysis.path import path
+from cvxcomp.analysis.penalty import penalize
 from cvxcomp.atoms.differences import check_jacobian
 from cvxcomp.atoms.elementwise import (
     acos,
@@ -29,7 +31,15 @@ from cvxcomp.atoms.penalties import exp_penalty, mcp, scad
 from cvxcomp.atoms.proximable import proximable
 from cvxcomp.driver.solve import solve, steps
 from cvxcomp.driver.solve import solve_for_value as _solve_for_value
-from cvxcomp.errors import AccuracyWarning, DomainWarning, ModelError, OptionError, SolverError
+from cvxcomp.errors import (
+    AccuracyWarning,
+    DerivativeError,
+    DerivativeWarning,
+    DomainWarning,
+    ModelError,
+    OptionError,
+    SolverError,
+)
 from cvxcomp.explanation import explain
 from cvxcomp.ingredients.rules import StepRule
 from cvxcomp.plotting import plot_landscape
@@ -38,6 +48,8 @@ from cvxcomp.result import Result
 
 __all__ = [
     "AccuracyWarning",
+    "DerivativeError",
+    "DerivativeWarning",
     "DomainWarning",
     "ModelError",
     "OptionError",
@@ -61,6 +73,8 @@ __all__ = [
     "kron",
     "linearize",
     "mcp",
+    "path",
+    "penalize",
     "plot_landscape",
     "plot_runs",
     "power",

@@ -24,6 +24,14 @@ class UnsuitableSolverError(OptionError, SolverError):
     """The solver that was asked for cannot take this model's subproblem."""
 
 
+class DerivativeError(ValueError):
+    """A solution has no derivative, or a fit no error bars. The message says why."""
+
+
+class DerivativeWarning(UserWarning):
+    """A derivative is one-sided, or the data do not determine an estimate."""
+
+
 class AccuracyWarning(UserWarning):
     """The run ended with status `optimal_inaccurate`."""
 

@@ -68,7 +68,7 @@ def explain(problem: Any, **options: Any) -> Explanation:
     splits = Splits(checked(problem).objective, problem.constraints)  # its own, so later solves leave it be
     with guarded():
         prepared = splits.get(choices_for(parsed))
-        return Explanation(Setup(splits, prepared, given_start(prepared.model), parsed))
+        return Explanation(Setup(splits, prepared, given_start(prepared.model.layout), parsed))
 
 
 def _covered(options: Options) -> str | None:

@@ -32,6 +32,7 @@ class Options(Settings):
     n_jobs: int | None = None
     keep_convex: bool = False
     warm_start: bool = True
+    requires_grad: bool = False  # accepted for the sake of CVXPY's habit; every result can be differentiated
 
 
 def _number(low: float, high: float = math.inf, kind: type = Real, closed: bool = False) -> Callable[[Any], bool]:
@@ -76,7 +77,7 @@ RULES: dict[str, tuple[Callable[[Any], bool], str]] = {
         ),
         "a positive whole number or a nonempty list of starts",
     ),
-} | dict.fromkeys(["verbose", "scale", "restart_mu", "keep_convex", "warm_start"], FLAG)
+} | dict.fromkeys(["verbose", "scale", "restart_mu", "keep_convex", "warm_start", "requires_grad"], FLAG)
 
 # The algorithms whose step can be one prox.
 TAKES_PROX = ("auto", "prox-linear", "gauss-newton")

@@ -34,7 +34,7 @@ def plot_landscape(problem: Any, result: Result, iterate: int = 0, limits: Any =
             raise ModelError(
                 f"A landscape needs one or two unknowns, and this model has {model.layout.size}. Use result.plot()."
             )
-        path = np.array([given_start(model, row.point) for row in result.history if row.accepted])
+        path = np.array([given_start(model.layout, row.point) for row in result.history if row.accepted])
         if not -len(path) <= iterate < len(path):
             raise OptionError(f"iterate must be below {len(path)}, the number of iterates, and is {iterate}.")
         ax = pyplot().subplots(layout="constrained")[1] if ax is None else ax

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from cvxcomp.errors import DerivativeError
 from cvxcomp.linalg.arrays import Array
 from cvxcomp.model.manifold import Manifold
 from cvxcomp.report.plots import plot_runs
@@ -91,6 +92,121 @@ class Result:
 
     def __post_init__(self) -> None:
         self._subproblems: Mapping[int, Statement] = {}
+        self._solution: Any = None
+
+    def __getstate__(self) -> dict[str, Any]:
+        return self.__dict__ | {"_solution": None}  # it holds the whole model, which may not pickle
+
+    def jacobian(self, of: Any, parameter: Any) -> Array:
+        """The derivative of the solution by a Parameter, as an array of the shape `of.shape + parameter.shape`.
+
+        `of` is a variable, a smooth expression, the problem's objective, or a constraint, which stands for its dual
+        value. Near a solution the problem is smooth on its manifold, so each column is one solve with the matrix
+        of the last Newton step. Choose `backward` instead if you need only one gradient. The answer is for the
+        Parameter values of this result, whatever has been solved since.
+
+        >>> import cvxpy as cp, cvxcomp as cc
+        >>> x, p = cp.Variable(value=3.0), cp.Parameter(value=4.0)
+        >>> float(cc.solve(cp.Problem(cp.Minimize(cp.abs(x**2 - p)))).jacobian(x, p).round(8))
+        0.25
+        """
+        from cvxcomp.analysis import sensitivity
+
+        return sensitivity.jacobian(self._optimal(), of, parameter)
+
+    def backward(self) -> None:
+        """Set each `parameter.gradient` to the sum over the variables of (dx / dp)' `variable.gradient`.
+
+        Choose it for the gradient of one function of the solution: it takes one solve, and forms no Jacobian.
+        As in CVXPY, a variable without a `gradient` counts as having ones.
+
+        >>> import cvxpy as cp, cvxcomp as cc
+        >>> x, p = cp.Variable(value=3.0), cp.Parameter(value=4.0)
+        >>> cc.solve(cp.Problem(cp.Minimize(cp.abs(x**2 - p)))).backward()
+        >>> float(p.gradient.round(8))
+        0.25
+        """
+        from cvxcomp.analysis import sensitivity
+
+        sensitivity.backward(self._optimal())
+
+    def derivative(self) -> None:
+        """Set each `variable.delta` to the sum over the Parameters of (dx / dp) `parameter.delta`.
+
+        Choose it to predict the solution after a small change. A Parameter without a `delta` stays as it is.
+
+        >>> import cvxpy as cp, cvxcomp as cc
+        >>> x, p = cp.Variable(value=3.0), cp.Parameter(value=4.0)
+        >>> p.delta = 0.1
+        >>> cc.solve(cp.Problem(cp.Minimize(cp.abs(x**2 - p)))).derivative()
+        >>> float(x.delta.round(8))
+        0.025
+        """
+        from cvxcomp.analysis import sensitivity
+
+        sensitivity.derivative(self._optimal())
+
+    def covariance(self, *variables: Any) -> Array:
+        """The covariance matrix of a fit's estimates, over the column-major entries of the variables in turn.
+
+        With none given it covers all, in the order of `point`. For m residuals r with the Jacobian G of rank p,
+        it is sum(r^2) / (m - p) times the inverse of G' G, as in SciPy's `curve_fit`, taken along the active
+        constraints. A smooth robust loss gets the sandwich form. What the data do not determine is infinite.
+
+        >>> import cvxpy as cp, cvxcomp as cc
+        >>> mean = cp.Variable()
+        >>> cc.solve(cp.Problem(cp.Minimize(cp.sum_squares(mean - [1, 2, 6])))).covariance(mean).round(4)
+        array([[2.3333]])
+        """
+        from cvxcomp.analysis import covariance
+
+        return covariance.covariance(self._optimal(), variables)
+
+    def standard_error(self, of: Any) -> Array:
+        """The standard error of each entry of a variable, or of a smooth expression such as a prediction.
+
+        For an entry with the gradient g it is sqrt(g' C g), where C is the `covariance`. Choose it for error bars
+        and for a band around a fitted curve. The band leaves out the noise of a new reading.
+
+        >>> import cvxpy as cp, cvxcomp as cc
+        >>> mean = cp.Variable()
+        >>> float(cc.solve(cp.Problem(cp.Minimize(cp.sum_squares(mean - [1, 3])))).standard_error(2 * mean).round(8))
+        2.0
+        """
+        from cvxcomp.analysis import covariance
+
+        return covariance.standard_errors(self._optimal(), [of])[0]
+
+    def penalty_threshold(self, kind: str = "l1") -> float:
+        """The weight from which `penalize(problem, weight, kind)` has this solution as a stationary point.
+
+        It is the dual norm of the multipliers of the constraints that are not affine: their largest size for
+        `"l1"`, their Euclidean norm for `"l2"`, and the sum of their sizes for `"linf"`. Choose a weight above it.
+
+        >>> import cvxpy as cp, cvxcomp as cc
+        >>> x = cp.Variable(value=-2.0)
+        >>> round(cc.solve(cp.Problem(cp.Minimize(x), [x**2 == 1])).penalty_threshold("l1"), 8)
+        0.5
+        """
+        from cvxcomp.analysis import penalty
+
+        return penalty.threshold(self._optimal(), kind)
+
+    def _optimal(self) -> Any:
+        if self.status != "optimal":
+            raise DerivativeError(f"This needs the status optimal, and the status is {self.status}. {self.reason}")
+        if getattr(self, "_solution", None) is None:
+            raise DerivativeError("A result that was pickled or copied has lost its model. Solve the problem again.")
+        return self._solution
+
+    def _errors(self) -> list[Array] | None:
+        """The standard errors of the variables, if the problem is a fit and they cost little."""
+        from cvxcomp.analysis import covariance
+
+        try:
+            return covariance.for_summary(self._optimal(), list(self.point))
+        except (ValueError, np.linalg.LinAlgError):
+            return None
 
     def subproblem(self, k: int) -> Any:
         """The convex problem behind `history[k]`: a DPP `cp.Problem` in the model's units, its Parameters filled.
@@ -122,10 +238,10 @@ class Result:
         return plot_runs({self.algorithm: self}, axes)
 
     def __repr__(self) -> str:
-        return as_text(result_sections(self))
+        return as_text(result_sections(self, self._errors()))
 
     def _repr_html_(self) -> str:
-        return as_html(result_sections(self))
+        return as_html(result_sections(self, self._errors()))
 
 
 @dataclass(eq=False)
@@ -137,3 +253,4 @@ class Outcome:
     unit: Array
     duals: list[tuple[Any, list[Array]]]
     feasible: bool
+    solution: Any

@@ -92,6 +92,7 @@ BELOW = {package: set(ORDER[:k]) for k, package in enumerate(ORDER)}
 BELOW["outer"] -= {"inner"}
 BELOW["report"] = BELOW["optimality"]
 BELOW["driver"] |= {"report", "options", "result"}
+BELOW["analysis"] = BELOW["driver"] | {"driver"}
 
 
 @pytest.mark.parametrize("package", BELOW)
@@ -107,5 +108,5 @@ def test_imports_run_one_way(package):
 
 
 def test_importing_loads_no_extra():
-    code = "import sys, cvxcomp; print({'matplotlib', 'joblib', 'pandas', 'dask'} & set(sys.modules))"
+    code = "import sys, cvxcomp; print({'matplotlib', 'joblib', 'pandas', 'dask', 'torch', 'jax'} & set(sys.modules))"
     assert subprocess.run([sys.executable, "-c", code], capture_output=True, text=True).stdout == "set()\n"

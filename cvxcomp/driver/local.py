@@ -10,6 +10,7 @@ from cvxcomp.driver.history import History, LimitReached, Rows
 from cvxcomp.driver.loop import Driver
 from cvxcomp.driver.remedies import remedies
 from cvxcomp.driver.setup import Setup
+from cvxcomp.driver.solution import Solution, current
 from cvxcomp.errors import SolverError, Stalled, SubproblemFailure
 from cvxcomp.linalg.arrays import Array, largest
 from cvxcomp.optimality.status import Verdict
@@ -49,7 +50,7 @@ def solve_from(splits: Splits, prepared: Prepared, given: Array, options: Option
         verdict = verdict._replace(reason=f"{advice} {verdict.reason}")
     if verdict.status in ("optimal", "optimal_inaccurate"):
         run.iterate = with_exact_entries(run)
-    outcome = _outcome(driver, verdict)
+    outcome = _outcome(driver, verdict, setup)
     if verdict.status == "optimal":
         setup.prepared.memory = Memory(outcome.x, run.iterate.residuals.y, run.merit.penalty, run.scale)
     if log:
@@ -57,7 +58,7 @@ def solve_from(splits: Splits, prepared: Prepared, given: Array, options: Option
     return outcome
 
 
-def _outcome(driver: Driver, verdict: Verdict) -> Outcome:
+def _outcome(driver: Driver, verdict: Verdict, setup: Setup) -> Outcome:
     run, history = driver.run, driver.history
     model, (point, _, residuals, *_), size = run.model, run.iterate, run.model.layout.size
     x = inside_domains(point, run.solver.orderings)
@@ -80,4 +81,9 @@ def _outcome(driver: Driver, verdict: Verdict) -> Outcome:
     )
     result._subproblems = history.subproblems
     duals = [(term.source, term.dual(residuals.y[term.rows])) for term in model.terms if term.dual]
-    return Outcome(result, x[:size], run.scale.unit[:size], duals, residuals.feasible)
+    result._solution = solution = Solution(
+        setup.splits.objective, setup.splits.constraints, current(model.parameters), model.choices,
+        point.x, residuals.y, run.scale.unit, run.merit.fixed, residuals.error, duals,
+        (point.bare(), model.weights_trace), run.solver.orderings,
+    )  # fmt: skip
+    return Outcome(result, x[:size], run.scale.unit[:size], duals, residuals.feasible, solution)

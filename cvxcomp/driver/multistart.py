@@ -19,6 +19,7 @@ from cvxcomp.driver.guards import guarded
 from cvxcomp.driver.history import History, LimitReached, drained
 from cvxcomp.driver.local import INTERRUPTED, solve_from
 from cvxcomp.driver.setup import choices_for
+from cvxcomp.driver.solution import current
 from cvxcomp.linalg.arrays import Array, largest
 from cvxcomp.model.composite import Composite
 from cvxcomp.model.layout import nodes
@@ -68,6 +69,7 @@ def solve_from_many(splits: Splits, model: Composite, options: Options) -> Outco
         for a in answers
         if isinstance(a, Exception) or a.result.status not in SOLVED
     ]
+    best.solution.setting = current(model.parameters)  # a worker has its own copies of some
     best.result.time = time.time() - began
     if len(answers) < len(starts):
         best.result.status, best.result.reason = "user_limit", INTERRUPTED
@@ -78,9 +80,9 @@ def solve_from_many(splits: Splits, model: Composite, options: Options) -> Outco
 
 def _starts(model: Composite, options: Options) -> list[Array]:
     if isinstance(options.starts, list | tuple | np.ndarray):
-        return [given_start(model, values) for values in options.starts]
+        return [given_start(model.layout, values) for values in options.starts]
     assert isinstance(options.starts, int | np.integer)
-    rng, given = np.random.default_rng(options.seed), given_start(model)
+    rng, given = np.random.default_rng(options.seed), given_start(model.layout)
     centre = seeded_start(model, given, rng)
     samples = [sampled_start(model, centre, rng) for _ in range(options.starts)]
     sampled = any(getattr(p.variable, "sample_bounds", None) is not None for p in model.layout)

@@ -53,7 +53,7 @@ def solve(problem: Any, **options: Any) -> Result:
         prepared = splits.get(choices_for(parsed))
         if parsed.starts is None:
             history = History(parsed, parsed.callback)
-            outcome = drained(solve_from(splits, prepared, given_start(prepared.model), parsed, history))
+            outcome = drained(solve_from(splits, prepared, given_start(prepared.model.layout), parsed, history))
         else:
             from cvxcomp.driver.multistart import solve_from_many  # joblib is slow to import
 
@@ -78,7 +78,7 @@ def steps(problem: Any, **options: Any) -> Generator[Row, None, Result]:
     splits = Splits(checked(problem).objective, problem.constraints)  # its own, as other solves may come between rows
     with guarded():
         prepared = splits.get(choices_for(parsed))
-        given = given_start(prepared.model)
+        given = given_start(prepared.model.layout)
 
     def rows() -> Generator[Row, None, Result]:
         history = History(parsed, parsed.callback)
@@ -103,14 +103,15 @@ def _finished(problem: Any, model: Composite, outcome: Outcome) -> Result:
     with guarded():
         outside = _outside_hidden_domain(problem, model, outcome)
     if outside is not None:
-        _warn(
+        warn(
             f"At this solution the base of {quote(outside)} is negative. cvxcomp uses ordinary arithmetic, while "
             "a plain solve() would keep the base nonnegative; add that constraint if you meant it.",
             DomainWarning,
         )
     if outcome.result.status == cp.OPTIMAL_INACCURATE:
-        _warn(f"The solution may be inaccurate. {outcome.result.reason}", AccuracyWarning)
+        warn(f"The solution may be inaccurate. {outcome.result.reason}", AccuracyWarning)
     write_back(problem, outcome)
+    outcome.result._solution = outcome.solution
     return outcome.result
 
 
@@ -135,7 +136,7 @@ def _outside_hidden_domain(problem: Any, model: Composite, outcome: Outcome) -> 
     return negative if negative is not None and problem.is_dcp() else None
 
 
-def _warn(message: str, category: type[Warning]) -> None:
+def warn(message: str, category: type[Warning]) -> None:
     """Warn from the user's line, past our frames and CVXPY's."""
     frame, level = sys._getframe(), 1
     inside = (os.path.dirname(os.path.dirname(__file__)) + os.sep, os.path.dirname(cp.__file__) + os.sep)

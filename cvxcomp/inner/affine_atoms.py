@@ -2,12 +2,14 @@
 
 from typing import Any
 
+import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
 
 from cvxcomp.errors import ModelError
 from cvxcomp.inner import algebra, rules
 from cvxcomp.inner.form import Degree, Form, concatenate, labels, total
+from cvxcomp.inner.graph import Factor
 from cvxcomp.inner.lowering import AtomRule, Lowering
 from cvxcomp.linalg.arrays import MAX_SPARSE_ENTRIES, ranges, require_memory
 from cvxcomp.naming import quote
@@ -77,24 +79,37 @@ def divide(low: Lowering, node: Any) -> Form:
     return algebra.divide(low.graph, numerator, denominator)
 
 
-def matrix_operand(low: Lowering, node: Any) -> Any:
+def matrix_operand(low: Lowering, node: Any, marked: bool = False) -> Any:
     """A factor as a constant matrix, or None if it has to be a form."""
-    fixed = low.is_literal(node) or (not low.varies(node) and node.size > PARAMETER_MATRIX_ENTRIES)
-    return low.constant(node) if fixed and node.ndim <= 2 else None
+    large = not low.varies(node) and node.size > PARAMETER_MATRIX_ENTRIES and max(node.shape) < node.size
+    return low.constant(node, marked) if (large or low.is_literal(node)) and node.ndim <= 2 else None
 
 
 def matmul(low: Lowering, node: Any) -> Form:
     left, right = node.args
     if left.shape == () or right.shape == ():
         return multiply(low, node)
-    if right.ndim <= 2 and (matrix := matrix_operand(low, left)) is not None:
-        return algebra.left_multiply(matrix.reshape(1, -1) if left.ndim == 1 else matrix, low.form(right))
-    if left.ndim <= 2 and (matrix := matrix_operand(low, right)) is not None:
+    if right.ndim <= 2 and (matrix := matrix_operand(low, left, True)) is not None:
+        product = algebra.left_multiply(matrix.reshape(1, -1) if left.ndim == 1 else matrix, low.form(right))
+        return _marked(low, product, left, right, True)
+    if left.ndim <= 2 and (matrix := matrix_operand(low, right, True)) is not None:
         matrix = matrix.reshape(1, -1) if right.ndim == 1 else matrix.T
         if left.ndim == 1 or left.shape[0] == 1:
-            return algebra.left_multiply(matrix, low.form(left))
-        return algebra.left_multiply(matrix, low.form(left).transposed()).transposed()
+            product = algebra.left_multiply(matrix, low.form(left))
+        else:
+            product = algebra.left_multiply(matrix, low.form(left).transposed()).transposed()
+        return _marked(low, product, right, left, False)
     return algebra.matmul(low.graph, *low.arguments(node))
+
+
+def _marked(low: Lowering, product: Form, matrix: Any, other: Any, on_left: bool) -> Form:
+    """The product, plus zeros through which the solution can be differentiated by a matrix of Parameters."""
+    if low.is_literal(matrix) or product.is_complex:
+        low.graph.baked += [] if low.is_literal(matrix) else [matrix]
+        return product
+    zeros = low.graph.parameter(cp.Constant(np.zeros(product.size)), product.size)
+    low.graph.factors.append(Factor(matrix, low.form(other), low.graph.ops[-1], on_left))
+    return product + zeros.reshaped(product.shape)
 
 
 def kron(low: Lowering, node: Any) -> Form:

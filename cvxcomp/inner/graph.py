@@ -34,6 +34,7 @@ class Op:
     detail: Any = None  # whatever else defines an operation of that kind
     expansion: Callable[[], Form] | None = None
     parents: list[Op] = field(default_factory=list)
+    original: Form | None = None  # its first argument, once it has been replaced by a form
 
     @property
     def is_variable(self) -> bool:
@@ -48,6 +49,35 @@ class Slack(NamedTuple):
     node: Any  # the expression that needs it
     variable: Form
     value: Form
+    tied: bool = True  # whether it must equal the value, or only starts there
+
+
+class Factor(NamedTuple):
+    """A large matrix of Parameters that multiplies a form as a constant. Zeros at `marker` stand for its change."""
+
+    node: Any
+    form: Form
+    marker: Op
+    on_left: bool
+
+    def times(self, A: Array, entries: Array) -> Array:
+        """The product of another matrix with some entries of the form."""
+        F = entries.reshape(self.form.shape, order="F")
+        return np.ravel(A @ F if self.on_left else F @ A, order="F")
+
+    def transposed_times(self, A: Array, weights: Array) -> Array:
+        """The weights on the form's entries, for weights on such a product."""
+        return np.ravel(A.T @ self._rows(weights, 0) if self.on_left else self._rows(weights, 1) @ A.T, order="F")
+
+    def gradient(self, pairs: Sequence[tuple[Array, Array]]) -> Array:
+        """By the matrix, of the sum of weights . times(A, entries) over some pairs of weights and entries."""
+        side = int(not self.on_left)
+        W, F = (np.concatenate([self._rows(p[k], side, k) for p in pairs], axis=1 - side) for k in (0, 1))
+        return np.asarray(W @ F.T if self.on_left else F.T @ W)
+
+    def _rows(self, entries: Array, side: int, inner: int = 0) -> Array:
+        length = self.node.shape[side ^ inner]
+        return entries.reshape((-1, length) if side else (length, -1), order="F")
 
 
 class Graph:
@@ -61,6 +91,9 @@ class Graph:
         self.slacks: list[Slack] = []
         self.partial_problems: list[tuple[Any, Op]] = []  # each with a zero that is added to its value
         self.assumptions: list[Callable[[], bool]] = []  # on Parameter values; the graph holds while they do
+        self.baked: list[Any] = []  # expressions of Parameters whose values count as constants
+        self.factors: list[Factor] = []
+        self.hidden_constraints: list[Any] = []  # on slacks
         self._owners = np.zeros(256, np.intp)
 
     def variable(self, size: int, node: Any) -> Form:
@@ -68,9 +101,9 @@ class Graph:
         self.variables.append(op := self._allocate(size, Degree.AFFINE, node))
         return op.output
 
-    def slack(self, value: Form) -> Form:
+    def slack(self, value: Form, tied: bool = True) -> Form:
         """New entries of x that a constraint will hold equal to a value, so that X can confine them."""
-        self.slacks.append(Slack(self.node, self.variable(value.size, None), value.reshaped((value.size,))))
+        self.slacks.append(Slack(self.node, self.variable(value.size, None), value.reshaped((value.size,)), tied))
         return self.slacks[-1].variable.reshaped(value.shape)
 
     def parameter(self, node: Any, size: int) -> Form:
@@ -114,6 +147,7 @@ class Graph:
 
     def replace(self, op: Op, form: Form) -> None:
         """Make an operation stand for a form."""
+        op.original = op.original or op.args[0]
         op.rule, op.args, op.parents = rules.IDENTITY, [form], self.sources([form])
 
     def expand(self, op: Op) -> Form:

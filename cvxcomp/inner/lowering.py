@@ -67,10 +67,18 @@ class Lowering:
         """Whether an expression holds variables."""
         return isinstance(self._lower(node), Form)
 
-    def constant(self, node: Any) -> Any:
-        """The value of an expression without variables. The graph is rebuilt if a Parameter changes it."""
+    def define(self, leaf: Any, form: Form) -> None:
+        self._lowered[id(leaf)] = form
+        self._visited.append(leaf)
+
+    def constant(self, node: Any, marked: bool = False) -> Any:
+        """The value of an expression without variables. The graph is rebuilt if a Parameter changes it.
+
+        `marked` says that the caller keeps a way to differentiate by it.
+        """
         if self.is_literal(node):
             return self._lower(node)
+        self.graph.baked += [] if marked else [node]
         value = node.value.copy() if sp.issparse(node.value) else np.array(node.value)
         self.graph.assumptions.append(lambda: not (node.value != value).sum())
         return value

@@ -128,7 +128,7 @@ class Solve(Factored):
 
     def slopes(self, a: Array, u: Array) -> Array:
         (Y, B), U = self.parts(a), u.reshape(self.side, -1, order="F")
-        return np.hstack([-np.kron(U.T, Y), np.kron(np.eye(B.shape[1]), Y)]).ravel()
+        return np.hstack([np.kron(-U.T, Y), np.kron(np.eye(B.shape[1]), Y)]).ravel()
 
     def bend(self, a: Array, u: Array, w: Array, directions: Array) -> Array:
         return self._bend(a, w.reshape(self.side, -1, order="F"), directions, 0.0)

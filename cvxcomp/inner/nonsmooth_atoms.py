@@ -128,6 +128,7 @@ def elementwise_extreme(sign: int) -> AtomRule:
 def huber(low: Lowering, node: Any) -> Form:
     graph, x, M = low.graph, low.form(node.args[0]), node.M
     x = modulus(graph, x) if x.is_complex else x
+    graph.baked.append(M)
 
     def expansion() -> Form:
         return graph.apply(rules.huber(float(low.constant(M))), [x])
@@ -137,6 +138,7 @@ def huber(low: Lowering, node: Any) -> Form:
 
 def penalty(low: Lowering, node: Any) -> Form:
     graph, x = low.graph, low.form(node.args[0])
+    graph.baked += node.args[1:]
 
     def expansion() -> Form:
         for weight in node.args[1:]:

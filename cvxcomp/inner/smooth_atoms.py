@@ -220,6 +220,7 @@ def loss(rule: rules.Unary) -> AtomRule:
 def call(low: Lowering, node: Any) -> Form:
     forms = real_arguments(low, node)
     varying = np.concatenate([np.full(form.size, form.degree >= Degree.AFFINE) for form in forms])
+    low.graph.baked += [arg for arg, form in zip(node.args, forms, strict=True) if form.degree < Degree.AFFINE]
     near = np.random.default_rng(0).uniform(0.5, 1.0, varying.size)
     rule = BlackBox(node.function, [form.shape for form in forms], node.shape, varying, near)
     return low.graph.apply(rule, forms, node.shape)

@@ -26,6 +26,15 @@ def _partial_problem(low: Lowering, node: Any) -> Form:
     return value.reshaped((1,)) + marker
 
 
+def _excess(low: Lowering, node: Any) -> Form:
+    """Z minus a slack that lies in the cone."""
+    graph, Z, S = low.graph, low.form(node.args[0]), cp.Variable(node.shape, name="nearest")
+    slack = graph.slack(graph.frozen(node.projection, Z, node.shape), tied=False)
+    low.define(S, slack)
+    graph.hidden_constraints.append(node.inside(S))
+    return Z - slack
+
+
 def _refuse(cause: str, advice: str) -> AtomRule:
     def rule(low: Lowering, node: Any) -> Form:
         raise refusal(node, cause, advice)
@@ -37,6 +46,6 @@ TABLE: dict[str, AtomRule] = (
     affine_atoms.RULES
     | smooth_atoms.RULES
     | nonsmooth_atoms.RULES
-    | {"PartialProblem": _partial_problem}
+    | {"PartialProblem": _partial_problem, "Excess": _excess}
     | {name: _refuse(*why) for name, why in REFUSED.items()}
 )

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
 
 import numpy as np
@@ -146,6 +146,12 @@ class Trace:
         self.value: Array = tape.output.apply(v) + tape.output.offset
         self.finite = all_finite(v) and all_finite(self.value)
 
+    def bare(self) -> Trace:
+        """The same values, without the derivatives that have been computed."""
+        twin = object.__new__(Trace)
+        twin.__dict__ = {name: self.__dict__[name] for name in ("tape", "v", "arguments", "value", "finite")}
+        return twin
+
     @cached_property
     def slopes(self) -> list[Array]:
         return [level.slopes(a, self.v[level.place]) for level, a in zip(self.tape.levels, self.arguments, strict=True)]
@@ -193,10 +199,12 @@ class Trace:
         pairs = zip(self.tape.levels, self.arguments, strict=True)
         return [level.curvatures(a, self.v[level.place], adjoints[level.place]) for level, a in pairs]
 
-    def adjoints(self, y: Array, absolute: bool = False, extra: Sequence[Array] = ()) -> Array:
+    def adjoints(
+        self, y: Array, absolute: bool = False, extra: Sequence[Array] = (), seed: Array | None = None
+    ) -> Array:
         """The derivative of y . value by each place of v. `absolute` lets no two terms cancel."""
         tape = self.tape
-        adjoints = np.zeros(tape.size)
+        adjoints = np.zeros(tape.size) if seed is None else seed.copy()
         (tape.output.absolute if absolute else tape.output).add_adjoint(y, adjoints)
         for k in reversed(range(len(tape.levels))):
             level = tape.levels[k]
@@ -217,17 +225,32 @@ class Trace:
 
     def hessian_products(self, y: Array, directions: Sequence[Array]) -> list[Array]:
         """The Hessian of y . value times each direction, without forming it."""
-        adjoints, products = self.adjoints(y), []
+        second = self._second(y)
+        return [self.adjoints(0 * y, extra=second(self.tangents(d, False)[1]))[: self.tape.n] for d in directions]
+
+    def second_order(self, y: Array, d: Array, dy: Array, seed: Array | None = None) -> tuple[Array, Array]:
+        """The changes in v and in the adjoints of y, when the inputs change by d and y by dy.
+
+        d may go on past x into the Parameters. `seed` is a change in the adjoints that has another cause.
+        """
+        tangent, arguments = self.tangents(d, False)
+        return tangent, self.adjoints(dy, extra=self._second(y)(arguments), seed=seed)
+
+    def _second(self, y: Array) -> Callable[[list[Array]], list[Array]]:
+        """The map from changes in each level's arguments to its own Hessian times those."""
+        adjoints = self.adjoints(y)
         curvatures, bends = self.curvatures(adjoints), self._bends(adjoints)
-        for d in directions:
-            extra, tangents = [], self.tangents(d, False)[1]
+
+        def times(tangents: list[Array]) -> list[Array]:
+            extra = []
             for level, h, tangent in zip(self.tape.levels, curvatures, tangents, strict=True):
                 rows, cols = level.hessian_pattern
                 extra.append(accumulate(rows, h * tangent[cols], tangent.size))
             for k, (inputs, bend) in bends:
                 extra[k][inputs] += bend(tangents[k][inputs, None])[:, 0]
-            products.append(self.adjoints(np.zeros(y.size), extra=extra)[: self.tape.n])
-        return products
+            return extra
+
+        return times
 
     @cached_property
     def magnitude(self) -> Array:
@@ -237,13 +260,17 @@ class Trace:
 
     def argument(self, op: Op) -> Array:
         """The value of an operation's first argument."""
-        operator = Operator(op.args[:1], self.tape.position)
+        return self.read(op.args[0])
+
+    def read(self, form: Form) -> Array:
+        """The value of any form of the tape's slots."""
+        operator = Operator([form], self.tape.position)
         return np.asarray(operator.apply(self.v) + operator.offset)
 
     def tangents(self, d: Array, absolute: bool, caps: Sequence[Array] = ()) -> tuple[Array, list[Array]]:
         """The change in v, and in each level's arguments, for a change d in x. `caps` limit the latter."""
         tangent, arguments = np.zeros(self.tape.size), []
-        tangent[: self.tape.n] = d
+        tangent[: d.size] = d
         for k, (level, slopes) in enumerate(zip(self.tape.levels, self.slopes, strict=True)):
             moves = (level.operator.absolute if absolute else level.operator).apply(tangent)
             arguments.append(np.minimum(moves, caps[k]) if caps else moves)

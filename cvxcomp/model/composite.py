@@ -35,6 +35,7 @@ class Composite:
     """
 
     holds_domains = False  # whether the closed domains of its functions are part of X
+    choices: Any = None  # those that the split was made with
 
     def __init__(
         self,
@@ -175,6 +176,11 @@ class Composite:
         return loss_operations(self.graph, self.terms[0].form) if self.linear[1:].all() else []
 
     @cached_property
+    def weighted_rows(self) -> Array:
+        """The rows whose weights `weights_trace` gives."""
+        return np.concatenate([np.arange(term.rows.start, term.rows.stop) for term in self._weighted])
+
+    @cached_property
     def scalar(self) -> Array:
         """The rows of the piecewise linear-quadratic part of h."""
         return np.arange(self.m) < self.h.scalar.size
@@ -218,7 +224,8 @@ class Composite:
             members = [outers[term] for term in family]
             parts.append(members[0] if len(members) == 1 else type(members[0]).join(members))
         weights, used = np.ones(self.m), 0
-        values = self._weights.at(np.zeros(self.n)).value if self._weights else None
+        self.weights_trace = self._weights.at(np.zeros(self.n)) if self._weights else None
+        values = self.weights_trace.value if self.weights_trace else None
         for term in self._weighted:
             assert term.weight is not None
             weights[term.rows] = term.weight.offset if values is None else values[used : used + term.form.size]

@@ -37,6 +37,18 @@ class Point:
         self.matrix_free = model.matrix_free
         self._hessian: tuple[Array, Hessian] | None = None
 
+    def bare(self) -> Point:
+        """The same point, under the same Parameters, without the derivatives that have been computed."""
+        twin = object.__new__(Point)
+        kept = ("model", "x", "c", "_h", "values", "finite", "objective", "violations", "matrix_free")
+        twin.__dict__ = {name: self.__dict__[name] for name in kept} | {"trace": self.trace.bare(), "_hessian": None}
+        return twin
+
+    @property
+    def concavity(self) -> Array:
+        """The second derivative of what the convex h leaves out."""
+        return self._h.concavity(self.c)
+
     @property
     def differentiable(self) -> bool:
         return self.finite and self.trace.differentiable
@@ -99,7 +111,7 @@ class Point:
         hessian = self._hessian_of_c(y)
         if self._h.convex:
             return hessian
-        concavity = self._h.concavity(self.c)
+        concavity = self.concavity
         rows = np.flatnonzero(concavity)
         return hessian.plus(self.J[rows], concavity[rows])
 

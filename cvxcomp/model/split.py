@@ -57,6 +57,7 @@ def split(objective: Any, constraints: list[Any], choices: Choices) -> Composite
     for constraint in constraints:
         with _inside(constraint):
             terms += constraint_terms(low, constraint)
+    terms += [term for constraint in graph.hidden_constraints for term in constraint_terms(low, constraint)]
     for node, _ in graph.partial_problems:  # the list grows, as their constraints may hold more
         for constraint in node.args[0].constraints:
             with _inside(constraint):
@@ -67,7 +68,7 @@ def split(objective: Any, constraints: list[Any], choices: Choices) -> Composite
     terms += _symmetry_terms(graph)
     if choices.domains:
         terms += edge_terms(graph, list(graph.needed(term.form for term in terms)))
-    terms += [replace(zero_term(node, value - variable), readings=[]) for node, variable, value in graph.slacks]
+    terms += [replace(zero_term(s.node, s.value - s.variable), readings=[]) for s in graph.slacks if s.tied]
     kinks = lift_kinks(graph, terms, choices.exact_kinks)
     for term, exact in zip(terms, exactly_affine(graph, [t.form for t in terms], kinks, True), strict=True):
         if term.role is Role.EXACT and not exact:
@@ -76,7 +77,7 @@ def split(objective: Any, constraints: list[Any], choices: Choices) -> Composite
     for term, affine in zip(terms, exactly_affine(graph, [t.form for t in terms], kinks, False), strict=True):
         term.affine = affine
     model = Composite(graph, layout, terms, sign, kinks, low.parameters)
-    model.holds_domains = choices.domains
+    model.holds_domains, model.choices = choices.domains, choices
     return model
 
 

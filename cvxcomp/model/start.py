@@ -10,22 +10,22 @@ import numpy as np
 from cvxcomp.errors import ModelError, OptionError
 from cvxcomp.linalg.arrays import Array, dense
 from cvxcomp.model.composite import Composite
-from cvxcomp.model.layout import Placement, current_value
+from cvxcomp.model.layout import Layout, Placement, current_value
 
 SEEDED_RANGE = (0.3, 1.0)  # positive for the sake of log and sqrt, and away from the saddle at zero
 INSIDE = (0.25, 0.75)  # of an interval, for a variable whose bounds exclude the range above
 SPREAD = 2.0  # of a variable's size: how far multistart samples where it has no bounds
 
 
-def given_start(model: Composite, values: Any = None) -> Array:
+def given_start(layout: Layout, values: Any = None) -> Array:
     """The variables' values, overridden by `values`, as an x with NaN where there is none."""
-    placements = model.layout.placements
+    placements = layout.placements
     if values is not None and not isinstance(values, Mapping):
         if len(placements) != 1:
             raise OptionError("With several variables, each of starts must be a dict from variables to values.")
         values = {placements[0].variable: values}
     overrides = {id(variable): value for variable, value in (values or {}).items()}
-    x = np.full(model.layout.size, np.nan)
+    x = np.full(layout.size, np.nan)
     for placement in placements:
         variable = placement.variable
         value = overrides.pop(id(variable), current_value(variable))

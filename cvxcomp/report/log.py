@@ -44,16 +44,16 @@ class Log:
 
 
 class ProgressBar:
-    """The starts of a multistart that have finished."""
+    """How many starts, or other solves, have finished."""
 
-    def __init__(self, total: int) -> None:
-        self.total, self.done = total, -1
+    def __init__(self, total: int, noun: str = "starts") -> None:
+        self.total, self.noun, self.done = total, noun, -1
         self.advance()
 
     def advance(self) -> None:
         self.done += 1
-        filled = "#" * (BAR_WIDTH * self.done // self.total)
-        print(f"\r[{filled:<{BAR_WIDTH}}] {self.done}/{self.total} starts", end="", flush=True)
+        filled = "#" * (BAR_WIDTH * self.done // max(self.total, 1))
+        print(f"\r[{filled:<{BAR_WIDTH}}] {self.done}/{self.total} {self.noun}", end="", flush=True)
 
     def end(self, result: Any) -> None:
         print(f"\n{counted(len(result.solutions), 'distinct solution')}, {len(result.failures)} failed")

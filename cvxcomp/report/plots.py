@@ -3,11 +3,13 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
 
 PANELS = ("objective", "stationarity", "violation", "mu")
+LEGEND_ENTRIES = 12
 FLOOR = 1e-17  # an exact zero is drawn here, as a logarithmic axis has no place for it
 
 
@@ -71,3 +73,27 @@ def plot_runs(results: Mapping[str, Any] | Sequence[Any], axes: Any = None) -> A
         panels[2].text(0.5, 0.75, "zero throughout", ha="center", transform=panels[2].transAxes)
     panels[0].legend(title="\N{BLACK STAR} manifold identified", fontsize="small", title_fontsize="small")
     return axes
+
+
+def plot_path(name: str, values: Sequence[Any], results: Sequence[Any], ax: Any) -> Any:
+    """Each entry of the solution against a Parameter's values, or against their places if they are not numbers."""
+    solved = [result if result.status in ("optimal", "optimal_inaccurate") else None for result in results]
+    if not any(solved):
+        raise ValueError("No value of the path has a solution to plot.")
+    ax, numbers = pyplot().subplots(layout="constrained")[1] if ax is None else ax, np.ndim(values[0]) == 0
+    at, point = np.array(values if numbers else range(len(values)), float), next(r for r in solved if r).point
+    for variable in point:
+        entries = np.array([np.ravel(r.point[variable]).real if r else np.full(variable.size, np.nan) for r in solved])
+        for index, line in zip(np.ndindex(variable.shape), ax.plot(at, entries, ".-", markersize=3), strict=True):
+            line.set_label(variable.name() + (f"[{', '.join(map(str, index))}]" if index else ""))
+    logarithmic = at.min() > 0 and at.max() > 50 * at.min() and np.median(at) < at.max() / 4
+    pairs = [(k, k + 1) for k, (a, b) in enumerate(pairwise(solved)) if a and b and a.manifold != b.manifold]
+    for count, pair in enumerate(pairs):
+        middle = np.sqrt(at[list(pair)].prod()) if logarithmic else at[list(pair)].mean()
+        ax.axvline(middle, color="0.6", linestyle=":", linewidth=1, label=None if count else "the manifold changes")
+    ax.set(xlabel=name if numbers else f"place of {name} in the path", ylabel="solution")
+    ax.set_xscale("log" if logarithmic else "linear")
+    handles = ax.get_legend_handles_labels()[0]
+    if handles := handles if len(handles) <= LEGEND_ENTRIES else handles[len(handles) - bool(pairs) :]:
+        ax.legend(handles=handles, fontsize="small")
+    return ax

@@ -8,7 +8,9 @@ from cvxcomp.naming import quote
 from cvxcomp.report.text import Section, counted
 
 
-def result_sections(result: Any) -> list[Section]:
+def result_sections(result: Any, errors: list[Any] | None) -> list[Section]:
+    """`errors` are the standard errors of the variables, if the problem is a fit."""
+    point = [(quote(variable), _brief(value)) for variable, value in result.point.items()]
     work = f"{counted(result.iterations, 'iteration')}, {counted(result.subproblems, 'subproblem')}"
     facts = [
         ("reason", result.reason),
@@ -20,11 +22,23 @@ def result_sections(result: Any) -> list[Section]:
     ]
     sections: list[Section] = [
         (f"Result: {result.status}", facts),
-        ("Point", [(quote(variable), _brief(value)) for variable, value in result.point.items()]),
+        ("Point", point) if errors is None else ("Estimates, with standard errors", _estimates(result.point, errors)),
         ("Manifold", [(quote(source, 60), str(structure)) for source, structure in result.manifold.items()]),
         ("Local solutions", [(f"{s.value:.10g}", counted(s.count, "start")) for s in result.solutions]),
     ]
     return [section for section in sections if section[1]]
+
+
+def _estimates(point: Any, errors: list[Any]) -> list[tuple[str, str, str]]:
+    return [
+        (
+            quote(variable) + (f"[{', '.join(map(str, index))}]" if index else ""),
+            f"{value[index]:.8g}",
+            f"+/- {error[index]:.3g}" + ", as the data do not determine it" * bool(np.isinf(error[index])),
+        )
+        for (variable, value), error in zip(point.items(), errors, strict=True)
+        for index in np.ndindex(value.shape)
+    ]
 
 
 def _brief(value: Any) -> str:

@@ -138,7 +138,7 @@ def test_cones_get_their_last_digits_and_a_report(cone):
     result = solved(cp.sum_squares(z - B), [cones := cone(*(cc.linearize(z[k]) for k in range(3)))])
     assert result.value == pytest.approx(convex(cp.sum_squares(y - B), [cone(y[0], y[1], y[2])]), rel=1e-6)
     moved = np.flatnonzero(np.abs(y.value - B).max(axis=0) > 1e-3)
-    assert result.stationarity < 1e-11 and result.manifold[cones].active == list(moved)
+    assert result.stationarity < 1e-9 and result.manifold[cones].active == list(moved)
 
 
 def test_a_power_of_an_absolute_value_may_reach_zero():

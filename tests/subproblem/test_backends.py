@@ -33,7 +33,7 @@ def first_step(problem, solver):
     splits = Splits(problem.objective, problem.constraints)
     with guarded():
         prepared = splits.get(Choices())
-        given = given_start(prepared.model)
+        given = given_start(prepared.model.layout)
         run, _ = Setup(splits, prepared, given, options).start(given)
         return run.solver.solve(run.subproblem(0.3), run.iterate.y, exact=True)
 

@@ -1,0 +1,105 @@
+"""Derivatives of the user's expressions, outside any split."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from cvxcomp.errors import DerivativeError
+from cvxcomp.inner.form import concatenate
+from cvxcomp.inner.graph import Graph
+from cvxcomp.inner.lowering import Lowering
+from cvxcomp.inner.table import TABLE
+from cvxcomp.inner.tape import Tape, Trace
+from cvxcomp.linalg.arrays import Array, dense
+from cvxcomp.model.layout import Layout, nodes
+from cvxcomp.naming import quote
+
+HUGE = 1e300  # stands for an infinite bound, whose slope is zero
+ON_KINK = 1e-9  # of the terms of an argument
+
+
+def flat(value: Any) -> Array:
+    return dense(value).ravel(order="F")
+
+
+def parameters_in(*roots: Any) -> list[Any]:
+    """Unlike CVXPY's `parameters`, it does not recurse."""
+    found = nodes(*roots)
+    beside = [
+        getattr(node, name) for node in found for name in ("p", "M") if hasattr(getattr(node, name, None), "args")
+    ]
+    return [node for node in (nodes(*roots, *beside) if beside else found) if type(node).__name__ == "Parameter"]
+
+
+def of_variables(expression: Any, layout: Layout, x: Array) -> Trace:
+    """An expression at x, for the Parameters' present values. A complex one has its imaginary parts last."""
+    graph, known = Graph(), {id(placement.variable): placement.form for placement in layout}
+    for node in nodes(expression):
+        if type(node).__name__ == "Variable" and id(node) not in known:
+            raise DerivativeError(f"{node.name()} is not a variable of the problem that was solved.")
+    for placement in layout:
+        graph.variable(placement.span.stop - placement.span.start, placement.variable)
+    form = Lowering(graph, TABLE, known).form(expression)
+    tape = Tape(graph, [concatenate([form.real, form.imag]) if expression.is_complex() else form])
+    trace = tape.at(np.append(x[: layout.size], np.zeros(tape.n - layout.size)))
+    if not trace.differentiable or tape.n > layout.size or any(on_kink(trace, op) for op in tape.ops):
+        raise DerivativeError(f"{quote(expression)} is not differentiable at the solution.")
+    return trace
+
+
+def on_kink(trace: Trace, op: Any) -> bool:
+    """Whether a nonsmooth operation that is on a tape as a smooth one stands at a kink."""
+    if op.kind not in ("abs", "hinge", "norm2", "max", "lambda_max", "nuclear"):
+        return False
+    if (trace.tape.position[(form := op.original or op.args[0]).slots] < 0).any():
+        return False
+    a = trace.read(form)
+    if op.kind in ("abs", "hinge"):
+        gaps = np.abs(a)
+    elif op.kind in ("lambda_max", "nuclear"):
+        values = (np.linalg.eigvalsh if op.kind == "lambda_max" else np.linalg.svdvals)(
+            a.reshape(form.shape, order="F")
+        )
+        gaps = values[-1:] - values[-1 - op.detail.copies : -op.detail.copies] if op.kind == "lambda_max" else values
+    elif op.kind == "max":
+        gaps = np.diff(np.sort(a.reshape(op.size, -1), axis=1)[:, -2:], axis=1)
+    else:
+        gaps = np.linalg.norm(a.reshape(op.size, -1), axis=1)
+    return bool((gaps <= ON_KINK * np.abs(trace.v[: trace.tape.n]).max(initial=0.0)).any())
+
+
+class OfParameters:
+    """An expression of Parameters alone, differentiated by them at their present values.
+
+    `exact` is false if it holds one where the tape takes only constants, as in an exponent.
+    """
+
+    def __init__(self, expression: Any) -> None:
+        self.leaves: Sequence[Any] = parameters_in(expression)
+        self.trace, self.exact = None, not any(leaf.is_complex() for leaf in [expression, *self.leaves])
+        if expression.args and self.leaves and self.exact:
+            graph = Graph()
+            known = {id(leaf): graph.variable(leaf.size, None).reshaped(leaf.shape) for leaf in self.leaves}
+            try:
+                tape = Tape(graph, [Lowering(graph, TABLE, known).form(expression)])
+            except ValueError:  # an atom that CVXPY can evaluate and we cannot differentiate
+                self.exact = False
+                return
+            self.exact = not graph.baked
+            self.trace = tape.at(np.clip(np.concatenate([flat(leaf.value) for leaf in self.leaves]), -HUGE, HUGE))
+
+    def push(self, changes: dict[int, Array]) -> Array:
+        """The change in its entries, for changes in the Parameters by their ids."""
+        joined = np.concatenate([changes.get(id(leaf), np.zeros(leaf.size)) for leaf in self.leaves])
+        return joined if self.trace is None else self.trace.push(joined)
+
+    def pull(self, weights: Array, gradients: dict[int, Array]) -> None:
+        """Add the gradient of weights . (its entries) to those Parameters' that are wanted."""
+        joined, used = weights if self.trace is None else self.trace.pull(weights), 0
+        for leaf in self.leaves:
+            if id(leaf) in gradients:
+                gradients[id(leaf)] += joined[used : used + leaf.size]
+            used += leaf.size

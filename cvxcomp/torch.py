@@ -1,0 +1,105 @@
+"""cvxcomp in PyTorch: a problem as a layer, and a PyTorch function as an atom."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from functools import reduce, wraps
+from typing import Any
+
+import numpy as np
+
+from cvxcomp.analysis.layer import Batches
+from cvxcomp.atoms.function import function as _function
+
+try:
+    import torch
+except ImportError as error:
+    raise ImportError("cvxcomp.torch needs PyTorch: install cvxcomp's extra `torch`, or pip install torch.") from error
+
+__all__ = ["Layer", "function"]
+
+
+class _Solve(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx: Any, batches: Batches, *inputs: Any) -> Any:
+        ctx.batches, ctx.batch = batches, batches.batch_shape([tuple(tensor.shape) for tensor in inputs])
+        ctx.inputs = [(tensor.shape, tensor.dtype, tensor.device) for tensor in inputs]
+        arrays = [tensor.detach().to("cpu", torch.float64).numpy() for tensor in inputs]
+        ctx.solutions = batches.solve(batches.samples(arrays, ctx.batch))
+        dtype = reduce(torch.promote_types, (tensor.dtype for tensor in inputs))
+        like = {"dtype": dtype if dtype.is_floating_point else torch.get_default_dtype(), "device": inputs[0].device}
+        return tuple(torch.tensor(output, **like) for output in batches.outputs(ctx.solutions, ctx.batch))
+
+    @staticmethod
+    @torch.autograd.function.once_differentiable
+    def backward(ctx: Any, *on: Any) -> Any:
+        found = ctx.batches.gradients(ctx.solutions, [g.to("cpu", torch.float64).numpy() for g in on], ctx.batch)
+        pairs = zip(found, ctx.inputs, strict=True)
+        return None, *(torch.tensor(g).sum_to_size(shape).to(device, dtype) for g, (shape, dtype, device) in pairs)
+
+
+class Layer(torch.nn.Module):
+    """The map from some Parameters of a problem to some variables of its solution, as a PyTorch module.
+
+    Choose it to learn a model's data by gradient descent. Call it with one tensor for each of `parameters`, each
+    with or without a leading batch axis, to get a tuple with one tensor for each of `variables`. It solves in double
+    precision, on a copy of the problem. The variables' present values are the first start, and after that each
+    sample starts from its last solution. `options` are those of `solve`, and `n_jobs` spreads a batch over processes.
+
+    >>> import cvxpy as cp
+    >>> x, p = cp.Variable(value=1.0), cp.Parameter()
+    >>> layer = Layer(cp.Problem(cp.Minimize(cp.abs(x**2 - p))), [p], [x])
+    >>> data = torch.tensor([4.0, 16.0], requires_grad=True)
+    >>> layer(data)[0].sum().backward()
+    >>> data.grad
+    tensor([0.2500, 0.1250])
+    """
+
+    def __init__(self, problem: Any, parameters: Sequence[Any], variables: Sequence[Any], **options: Any) -> None:
+        super().__init__()
+        self._batches = Batches(problem, parameters, variables, options)
+
+    def forward(self, *inputs: Any) -> Any:
+        """Solve for these values of the Parameters."""
+        return _Solve.apply(self._batches, *map(torch.as_tensor, inputs))
+
+
+def function(f: Callable[..., Any]) -> Any:
+    """Make an atom of a smooth PyTorch function, with its exact first and second derivatives.
+
+    Choose it over `cc.function` if the function is written in PyTorch. It is called with tensors of double
+    precision, so convert a module first with `module.double()`.
+
+    >>> import cvxpy as cp
+    >>> float(function(torch.linalg.norm)(cp.Variable(2, value=[3.0, 4.0])).value)
+    5.0
+    """
+
+    def flattened(args: Sequence[Any]) -> tuple[Callable[[Any], Any], Any]:
+        """f between column-major vectors, and the vector of its arguments."""
+
+        def g(vector: Any) -> Any:
+            parts = zip(vector.split([a.size for a in args]), args, strict=True)
+            return _reversed(f(*(_reversed(part.reshape(a.shape[::-1])) for part, a in parts))).reshape(-1)
+
+        return g, torch.tensor(np.concatenate([a.ravel(order="F") for a in args]))
+
+    @wraps(f, updated=())
+    def value(*args: Any) -> Any:
+        with torch.no_grad():
+            return f(*map(torch.tensor, args)).detach().numpy()
+
+    def jac(*args: Any) -> Any:
+        with torch.enable_grad():
+            return torch.autograd.functional.jacobian(*flattened(args)).numpy()
+
+    def hess(*args: Any) -> Any:
+        (g, at), w = flattened(args[:-1]), torch.tensor(args[-1].ravel(order="F"))
+        with torch.enable_grad():
+            return torch.autograd.functional.hessian(lambda vector: w @ g(vector).double(), at).numpy()
+
+    return _function(value, jac, hess)
+
+
+def _reversed(tensor: Any) -> Any:
+    return tensor.permute(tuple(range(tensor.ndim))[::-1])
