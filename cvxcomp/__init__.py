@@ -42,9 +42,11 @@ from cvxcomp.errors import (
 )
 from cvxcomp.explanation import explain
 from cvxcomp.ingredients.rules import StepRule
-from cvxcomp.plotting import plot_landscape
+from cvxcomp.plotting import play_landscape, plot_landscape
 from cvxcomp.report.plots import plot_runs
 from cvxcomp.result import Result
+
+__version__ = "0.2.0"
 
 __all__ = [
     "AccuracyWarning",
@@ -75,6 +77,7 @@ __all__ = [
     "mcp",
     "path",
     "penalize",
+    "play_landscape",
     "plot_landscape",
     "plot_runs",
     "power",

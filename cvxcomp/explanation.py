@@ -12,6 +12,7 @@ from cvxcomp.driver.setup import Setup, choices_for
 from cvxcomp.driver.solve import checked
 from cvxcomp.lazy import cached_property
 from cvxcomp.model.start import given_start
+from cvxcomp.naming import listing
 from cvxcomp.options import Options, parse
 from cvxcomp.report.explanation import model_sections, plan_rows, theory_rows
 from cvxcomp.report.text import Section, as_html, as_text
@@ -29,7 +30,7 @@ class Explanation:
     @cached_property
     def subproblem(self) -> Any:
         """The first subproblem as a `cp.Problem`, in the model's units. Its variable `d` is the step."""
-        with guarded():
+        with guarded(self._setup.splits.constraints):
             self._setup.enter(self._driver)
             linearised = self._driver.run.solver.backend == PROX
             return Statement.of(self._driver.method.subproblem(), linearised).written()
@@ -43,11 +44,9 @@ class Explanation:
     def _sections(self) -> list[Section]:
         run, options = self._driver.run, self._setup.options
         plan = plan_rows(run.model, options.algorithm, options.hessian, run.solver.choice, run.convex)
-        return [
-            *model_sections(run.model),
-            ("Plan", plan),
-            ("Theory", theory_rows(run.model, _covered(options), run.convex)),
-        ]
+        with listing(self._setup.splits.constraints):
+            sections = model_sections(run.model)
+        return [*sections, ("Plan", plan), ("Theory", theory_rows(run.model, _covered(options), run.convex))]
 
 
 def explain(problem: Any, **options: Any) -> Explanation:
@@ -66,7 +65,7 @@ def explain(problem: Any, **options: Any) -> Explanation:
     """
     parsed = parse(options)
     splits = Splits(checked(problem).objective, problem.constraints)  # its own, so later solves leave it be
-    with guarded():
+    with guarded(splits.constraints):
         prepared = splits.get(choices_for(parsed))
         return Explanation(Setup(splits, prepared, given_start(prepared.model.layout), parsed))
 

@@ -3,6 +3,9 @@
 CVXPY's own `name()` prints every constant in full and takes exponential time on shared subexpressions.
 """
 
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from contextvars import ContextVar
 from functools import partial
 from typing import Any
 
@@ -39,13 +42,34 @@ PUBLIC_NAMES = {
 TIGHTEST = 4
 
 
-def quote(node: Any, width: int = WIDTH) -> str:
-    """An expression or constraint on one line, shortened in the middle if it is long."""
-    text = _spell(node, 0, 0)
-    if len(text) <= width:
-        return text
-    tail = width // 3
-    return f"{text[: width - tail - 5]} ... {text[-tail:]}"
+_LISTED: ContextVar[Sequence[Any]] = ContextVar("constraints", default=())
+
+
+@contextmanager
+def listing(constraints: Sequence[Any]) -> Iterator[None]:
+    """Within it, `quote` names each of these constraints by its place."""
+    token = _LISTED.set(constraints)
+    try:
+        yield
+    finally:
+        _LISTED.reset(token)
+
+
+def places() -> dict[int, int]:
+    """The first place of each listed constraint, by its id."""
+    return {id(constraint): k for k, constraint in reversed(list(enumerate(_LISTED.get())))}
+
+
+def quote(node: Any, width: int = WIDTH, place: int | None = None) -> str:
+    """An expression or constraint on one line, shortened in the middle if it is long.
+
+    A constraint without a label is also named by its place in the problem's list.
+    """
+    text, tail = _spell(node, 0, 0), width // 3
+    text = text if len(text) <= width else f"{text[: width - tail - 5]} ... {text[-tail:]}"
+    if place is None and isinstance(node, cp.Constraint):
+        place = next((k for k, constraint in enumerate(_LISTED.get()) if constraint is node), None)
+    return text if place is None or getattr(node, "label", None) else f"constraints[{place}] ({text})"
 
 
 def print_plainly(problem: Any) -> Any:

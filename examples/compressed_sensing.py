@@ -1,4 +1,9 @@
-"""Lewis and Wright's experiment: l1 shrinks the spikes that it finds, and MCP does not."""
+"""
+Compressed sensing
+==================
+
+Lewis and Wright's experiment: l1 shrinks the spikes that it finds, and MCP does not.
+"""
 
 import cvxpy as cp
 import numpy as np

@@ -1,4 +1,9 @@
-"""Takeuchi's example: l1 with isotropic total variation, by the proximal method of multipliers."""
+"""
+Total-variation denoising
+=========================
+
+Takeuchi's example: l1 with isotropic total variation, by the proximal method of multipliers.
+"""
 
 import cvxpy as cp
 import numpy as np

@@ -1,4 +1,9 @@
-"""Hock and Schittkowski's problem 71. A penalty is exact once its weight passes the largest multiplier."""
+"""
+An exact penalty
+================
+
+Hock and Schittkowski's problem 71. A penalty is exact once its weight passes the largest multiplier.
+"""
 
 import cvxpy as cp
 import numpy as np

@@ -1,4 +1,9 @@
-"""The maximum of two quadratics, from Bareilles, Iutzeler and Malick. The solution lies on the kink."""
+"""
+A landscape with a kink
+=======================
+
+The maximum of two quadratics, from Bareilles, Iutzeler and Malick. The solution lies on the kink.
+"""
 
 import cvxpy as cp
 import numpy as np
@@ -17,4 +22,11 @@ for algorithm in ("prox-linear", "trust-region", "sqp"):
     print(f"{algorithm:13} {result.iterations:3} iterations, x = {x.value.round(7) + 0}, {result.manifold[top]}")
 
 save(cc.plot_landscape(problem, results["prox-linear"], iterate=1), "landscape")
+
+# The nearest point of a circle. The dashed line is the constraint as the first subproblem sees it.
+nearest = cp.Problem(cp.Minimize(cp.sum_squares(x - [0.6, 0.8])), [cp.sum_squares(x) == 25])
+for algorithm in results:
+    x.value = np.array([6.0, -1.0])
+    results[algorithm] = cc.solve(nearest, algorithm=algorithm)
 save(cc.plot_runs(results), "runs")
+save(cc.plot_landscape(nearest, results["prox-linear"], iterate=0), "circle")

@@ -1,4 +1,8 @@
-"""Lewis and Wright's experiment: after a line fails, shed the least load that keeps the voltages in range.
+"""
+Load shedding
+=============
+
+Lewis and Wright's experiment: after a line fails, shed the least load that keeps the voltages in range.
 
 The prox-linear method is fast where as many constraints are active as there are variables, and slow
 elsewhere. Newton steps on the manifold are fast in both cases. The grids come from PYPOWER.

@@ -1,4 +1,9 @@
-"""MaxQuad and a largest eigenvalue: the methods side by side, and how the prox finds the manifold."""
+"""
+Finding the manifold
+====================
+
+MaxQuad and a largest eigenvalue: the methods side by side, and how the prox finds the manifold.
+"""
 
 import cvxpy as cp
 import numpy as np
@@ -7,6 +12,16 @@ from matplotlib import pyplot as plt
 from scipy.optimize import minimize
 
 import cvxcomp as cc
+
+# Open markers of different sizes keep both curves in sight where two methods take the same steps.
+MARKERS = {
+    "prox-linear": ("o", 7),
+    "gauss-newton": ("x", 4),
+    "trust-region": ("+", 5),
+    "sqp": ("s", 10),
+    "auto": ("D", 5),
+    "manifold-newton": ("v", 3),
+}
 
 
 def maxquad():
@@ -69,16 +84,13 @@ for (top, bottom), (name, build) in zip(
     print(f"{name}: {best.value:.14f}, {best.manifold[term].summary}")
     print(f"  {'BFGS':16} {errors.size - 1:4} iterations, error {errors[-1]:8.1e}")
     top.semilogy(errors, ":", color="black", label="SciPy's BFGS")
-    for algorithm in ("prox-linear", "gauss-newton", "trust-region", "sqp", "auto", "manifold-newton"):
+    for algorithm, (marker, size) in MARKERS.items():
         x.value = near
         result = cc.solve(problem, algorithm=algorithm, max_iter=40)
         rows = [row for row in result.history if row.accepted]
         print(f"  {algorithm:16} {result.iterations:4} iterations, error {result.value - best.value:8.1e}")
-        top.semilogy(
-            [max(row.objective - best.value, 1e-16) for row in rows],
-            "x-" if algorithm == "prox-linear" else ".-",
-            label=algorithm,
-        )
+        errors = [max(row.objective - best.value, 1e-16) for row in rows]
+        top.semilogy(errors, marker=marker, markersize=size, fillstyle="none", linewidth=1, label=algorithm)
 
     structure, ranges = best.manifold[term], []
     for row in rows:  # those of manifold-newton
@@ -87,6 +99,6 @@ for (top, bottom), (name, build) in zip(
     bottom.semilogy(range(len(rows) - 1), [1 / row.mu for row in rows[1:]], "o-", label="gamma of the next step")
     top.set(title=name, xlim=(-1, 40), ylabel="error in the value")
     bottom.set(xlabel="iteration", ylabel="prox parameter", xticks=range(len(rows)))
-axes[0, 0].legend(fontsize="small", loc="lower right")
+axes[0, 0].figure.legend(*axes[0, 0].get_legend_handles_labels(), loc="outside upper center", ncols=4)
 axes[1, 0].legend(fontsize="small")
 save(axes, "manifolds")

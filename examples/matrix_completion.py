@@ -1,4 +1,9 @@
-"""Fill in a low-rank matrix in two ways: by the nuclear norm, and by a factorisation from zero."""
+"""
+Matrix completion
+=================
+
+Fill in a low-rank matrix in two ways: by the nuclear norm, and by a factorisation from zero.
+"""
 
 import cvxpy as cp
 import numpy as np

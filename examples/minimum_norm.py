@@ -1,4 +1,9 @@
-"""Tran Dinh and Diehl: the smallest solution of F(x) = 0, as the minimum of rho |x|^2 + |F(x)|."""
+"""
+A minimum-norm solution
+=======================
+
+Tran Dinh and Diehl: the smallest solution of F(x) = 0, as the minimum of rho |x|^2 + |F(x)|.
+"""
 
 import cvxpy as cp
 import numpy as np

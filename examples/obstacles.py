@@ -1,4 +1,9 @@
-"""The smoothest path around three discs. Each way round is a local solution, so try several starts."""
+"""
+A path around obstacles
+=======================
+
+The smoothest path around three discs. Each way round is a local solution, so try several starts.
+"""
 
 import cvxpy as cp
 import numpy as np

@@ -1,4 +1,9 @@
-"""Fit the rates of a predator and prey model. The simulation is a black box, and the loss is robust."""
+"""
+Fitting a simulation
+====================
+
+Fit the rates of a predator and prey model. The simulation is a black box, and the loss is robust.
+"""
 
 import cvxpy as cp
 import numpy as np

@@ -1,4 +1,9 @@
-"""A bilinear matrix inequality: the output feedback u = k y that makes a plant decay fastest."""
+"""
+Output feedback
+===============
+
+A bilinear matrix inequality: the output feedback u = k y that makes a plant decay fastest.
+"""
 
 import cvxpy as cp
 import numpy as np

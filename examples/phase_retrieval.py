@@ -1,4 +1,8 @@
-"""Recover a complex signal from the sizes of its projections, a tenth of them corrupted.
+"""
+Phase retrieval
+===============
+
+Recover a complex signal from the sizes of its projections, a tenth of them corrupted.
 
 The l1 loss is sharp at the signal, so even the first-order prox-linear method converges quadratically.
 """

@@ -1,4 +1,9 @@
-"""Fit a damped oscillation to data of which a fifth is garbage."""
+"""
+A first fit
+===========
+
+Fit a damped oscillation to data of which a fifth is garbage.
+"""
 
 import cvxpy as cp
 import numpy as np

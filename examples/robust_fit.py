@@ -1,4 +1,9 @@
-"""One nonlinear model under three losses. Only h changes."""
+"""
+Three losses
+============
+
+One nonlinear model under three losses. Only h changes.
+"""
 
 import cvxpy as cp
 import numpy as np

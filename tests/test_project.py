@@ -3,7 +3,8 @@
 import ast
 import dataclasses
 import doctest
-import importlib
+import importlib.metadata
+import json
 import pkgutil
 import re
 import runpy
@@ -23,6 +24,10 @@ PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 # What each example must print.
 EXAMPLES = {
     "quickstart": r"height 2.000000, decay 0.400000, frequency 3.000000",
+    "confidence_band": r"(?s)top +(3\.9|4\.0)\d+ \+/- 0\.0.*band holds the truth at 100%",
+    "five_penalties": r"(?s)l1 +exact from 0\.552.*l2 +exact from 0\.575.*linf +exact from 0\.713",
+    "l1_path": r"(?s)optimal.*largest entries: \[0, 3, 7\]",
+    "learnt_controller": r"learnt weights \[2\.\s+0\.5\s*\]",
     "robust_fit": r"least squares .* error 1\.\d+\nHuber .* error 0\.0\d",
     "phase_retrieval": r"optimal: 270 of 300",
     "landscape": r"sqp .* x = \[0\. 0\.\], 2 tied",
@@ -62,9 +67,25 @@ def test_the_benchmark_agrees_with_its_peers():
 def test_page_runs_and_its_links_lead_somewhere(page):
     text, names = page.read_text(), {}
     for block in re.findall(r"```python\n(.*?)```", text, re.DOTALL):
-        exec(compile(block, page.name, "exec"), names)
+        peers = re.findall(r"^(?:import|from) (torch|jax|lmfit|cvxpylayers)", block, re.MULTILINE)
+        if all(map(importlib.util.find_spec, peers)):
+            exec(compile(block, page.name, "exec"), names)
     links = re.findall(r"\]\(([^)#]+)", text)
     assert [link for link in links if not (page.parent / link).exists()] == []
+
+
+@pytest.mark.parametrize("lesson", sorted((ROOT / "docs/lessons").glob("*.ipynb")), ids=lambda path: path.stem)
+def test_a_lesson_runs_and_its_answers_pass_their_checks(lesson, capsys):
+    names = {}
+    for cell in json.loads(lesson.read_text())["cells"]:
+        if cell["cell_type"] == "code":
+            exec(compile("".join(cell["source"]), lesson.name, "exec"), names)
+    printed = capsys.readouterr().out
+    assert printed.count("Right.") == printed.count("Not answered yet.") >= 2 and "Not yet." not in printed
+
+
+def test_the_version_is_the_packages():
+    assert cc.__version__ == importlib.metadata.version("cvxcomp")
 
 
 def first_cells(heading):
@@ -82,7 +103,9 @@ def test_the_reference_matches_the_code():
 
 
 def test_docstring_examples():
-    results = [doctest.testmod(importlib.import_module(m.name)) for m in pkgutil.walk_packages(cc.__path__, "cvxcomp.")]
+    missing = {f"cvxcomp.{name}" for name in ("torch", "jax") if not importlib.util.find_spec(name)}
+    modules = {module.name for module in pkgutil.walk_packages(cc.__path__, "cvxcomp.")} - missing
+    results = [doctest.testmod(importlib.import_module(name)) for name in modules]
     assert sum(result.failed for result in results) == 0 and sum(result.attempted for result in results) > 30
 
 

@@ -133,7 +133,7 @@ class Batches:
             for parameter, value in zip(self.parameters, sample, strict=True):
                 parameter.value = _symmetrised(parameter, value)
             for x, memory in [start] if start[0] is self._first or changes else [start, (self._first, None)]:
-                with guarded():
+                with guarded(self._splits.constraints):
                     prepared = self._splits.get(choices_for(options))
                     prepared.memory = memory if memory and memory.scale.model is prepared.model else None
                     result = drained(

@@ -95,7 +95,7 @@ def path(problem: Any, parameter: Any, values: Iterable[Any], **options: Any) ->
             for variable, start in first:
                 variable._value = start
             if last is not None:
-                with guarded():
+                with guarded(problem.constraints):
                     x, prepared = _predicted(last, parameter), splits.get(choices_for(parsed))
                 for placement in prepared.model.layout:
                     placement.variable.save_value(stored_value(placement.variable, placement.read(x)))

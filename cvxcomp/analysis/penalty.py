@@ -66,7 +66,7 @@ def penalize(
             name = quote(constraint) if isinstance(constraint, cp.Constraint) else repr(constraint)
             raise OptionError(f"{name} is not a constraint of the {place}. Pass the very object that is in its list.")
     for constraint in (c for c in moved.values() if type(c).__name__ not in CONSTRAINTS):
-        raise ModelError(f"{quote(constraint)} has no penalty form.")
+        raise ModelError(f"{quote(constraint, place=[*map(id, listed)].index(id(constraint)))} has no penalty form.")
     kept = [constraint for constraint in listed if id(constraint) not in moved]
     if not moved:
         return cp.Problem(problem.objective, kept)

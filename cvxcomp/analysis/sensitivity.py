@@ -44,7 +44,7 @@ def polished(solution: Solution) -> Solution:
 
 @contextmanager
 def analysing(solution: Solution) -> Iterator[Solution]:
-    with guarded(), parameters_at(solution.setting):
+    with guarded(solution.constraints), parameters_at(solution.setting):
         yield polished(solution)
 
 
@@ -61,11 +61,11 @@ class Sensitivity:
             problem = problem._replace(B=W.scaled(solution.unit, 1 / problem.factor))
         self.system = ManifoldSystem(problem, solution.y, solution.orderings)
         self.dependence = Dependence(solution, point, weights, self.system)
-        self.kinks = [op.node for op in self.model.kinks.linearised if on_kink(point.trace, op)]
+        self.kinks = [quote(op.node, 60) for op in self.model.kinks.linearised if on_kink(point.trace, op)]
 
     def forward(self, changes: Changes) -> Motion:
         motion, left = self.system.forward(self.dependence.push(changes))
-        self.kinks += [term.source for term in left]
+        self.kinks += [quote(term.source, 60) for term in left]
         return motion
 
     def backward(self, weights: Motion, parameters: Sequence[Any]) -> Changes:
@@ -86,7 +86,7 @@ class Sensitivity:
         return Motion(x, np.zeros(self.model.m), 0.0)
 
     def warn_of_kinks(self) -> None:
-        if names := list(dict.fromkeys(quote(source, 60) for source in self.kinks)):
+        if names := list(dict.fromkeys(self.kinks)):
             warn(
                 f"The solution stands at a change of manifold of {' and '.join(names[:3])}, where it has only "
                 "one-sided derivatives. This is the derivative along the manifold that was found.",

@@ -6,12 +6,12 @@ import cvxpy as cp
 import numpy as np
 from scipy import special
 
-from cvxcomp.atoms.base import NonlinearAtom
+from cvxcomp.atoms.base import NonlinearAtom, OfOneArgument
 
 sin, cos, tan, sinh, tanh = cp.nlp.sin, cp.nlp.cos, cp.nlp.tan, cp.nlp.sinh, cp.nlp.tanh
 
 
-class asin(NonlinearAtom):
+class asin(OfOneArgument):
     """The inverse sine of each entry, defined on [-1, 1].
 
     >>> float(asin(1.0).value) == np.pi / 2
@@ -22,7 +22,7 @@ class asin(NonlinearAtom):
         return np.arcsin(values[0])
 
 
-class acos(NonlinearAtom):
+class acos(OfOneArgument):
     """The inverse cosine of each entry, defined on [-1, 1].
 
     >>> float(acos(1.0).value)
@@ -33,7 +33,7 @@ class acos(NonlinearAtom):
         return np.arccos(values[0])
 
 
-class atan(NonlinearAtom):
+class atan(OfOneArgument):
     """The inverse tangent of each entry. For the angle of a point, choose `atan2`.
 
     >>> float(atan(1.0).value) == np.pi / 4
@@ -51,11 +51,14 @@ class atan2(NonlinearAtom):
     True
     """
 
+    def __init__(self, y: Any, x: Any) -> None:
+        super().__init__(y, x)
+
     def evaluate(self, *values: Any) -> Any:
         return np.arctan2(values[0], values[1])
 
 
-class cosh(NonlinearAtom):
+class cosh(OfOneArgument):
     """(exp(x) + exp(-x)) / 2 for each entry.
 
     >>> float(cosh(0.0).value)
@@ -66,7 +69,7 @@ class cosh(NonlinearAtom):
         return np.cosh(values[0])
 
 
-class sigmoid(NonlinearAtom):
+class sigmoid(OfOneArgument):
     """1 / (1 + exp(-x)) for each entry. Unlike that spelling, it does not overflow.
 
     >>> float(sigmoid(0.0).value)
@@ -77,7 +80,7 @@ class sigmoid(NonlinearAtom):
         return special.expit(values[0])
 
 
-class erf(NonlinearAtom):
+class erf(OfOneArgument):
     """The error function of each entry: 2 / sqrt(pi) times the integral of exp(-t^2) from 0 to x.
 
     >>> float(erf(0.0).value)

@@ -34,6 +34,8 @@ class Function:
     def value(self, values: list[Any], shape: tuple[int, ...] | None = None) -> Any:
         """fun at copies of the values, held to a shape."""
         result = self.fun(*(np.array(value, float) for value in values))
+        if hasattr(result, "is_dcp"):
+            raise ModelError(f"{self.name} returned a CVXPY expression. It is given arrays, so write it in NumPy.")
         if result is None or np.iscomplexobj(result):
             raise ModelError(f"{self.name} must return a real number or array, and returned {result!r}.")
         result = np.array(result, float)

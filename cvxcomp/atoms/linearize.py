@@ -2,10 +2,10 @@
 
 from typing import Any
 
-from cvxcomp.atoms.base import NonlinearAtom
+from cvxcomp.atoms.base import OfOneArgument
 
 
-class linearize(NonlinearAtom):
+class linearize(OfOneArgument):
     """Mark an expression as part of the inner map c: the subproblem sees c(x) + J d in its place.
 
     Choose it where the split would keep a part exact, as it does a least-squares summand. CVXPY takes

@@ -5,10 +5,10 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 
-from cvxcomp.atoms.base import NonlinearAtom
+from cvxcomp.atoms.base import NonlinearAtom, OfOneArgument
 
 
-class _OfSquareMatrix(NonlinearAtom):
+class _OfSquareMatrix(OfOneArgument):
     def validate_arguments(self) -> None:
         super().validate_arguments()
         shape = self.args[0].shape
@@ -17,7 +17,7 @@ class _OfSquareMatrix(NonlinearAtom):
 
 
 class inv(_OfSquareMatrix):
-    """The inverse of a square matrix. For a large one, choose a variable Y with X @ Y == I instead.
+    """The inverse of a square matrix. For a large one, write `inv(A) @ b`, which only solves a system.
 
     >>> inv(np.diag([2.0, 4.0])).value.diagonal()
     array([0.5 , 0.25])

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import threading
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import AbstractContextManager, ExitStack, contextmanager
 from functools import cache
 from typing import Any
@@ -13,6 +13,7 @@ import numpy as np
 from threadpoolctl import ThreadpoolController
 
 from cvxcomp.errors import ModelError
+from cvxcomp.naming import listing
 
 LARGEST_KEPT_BYTES = 31 << 20  # just under the most that glibc adapts to
 INTERNAL_MODULES = r"(cvxcomp|cvxpy|osqp|scs|clarabel)(\.|$)"
@@ -69,10 +70,13 @@ ONE_THREAD = Shared(lambda: _controller().limit(limits=1, user_api="blas"))
 
 
 @contextmanager
-def guarded() -> Iterator[None]:
-    """Overflow and NaN at a trial point are expected, and are dealt with where they arise."""
+def guarded(constraints: Sequence[Any] = ()) -> Iterator[None]:
+    """Overflow and NaN at a trial point are expected, and are dealt with where they arise.
+
+    Messages name the `constraints` by their places.
+    """
     _keep_freed_memory()
-    with QUIET, ONE_THREAD, np.errstate(all="ignore"):
+    with QUIET, ONE_THREAD, np.errstate(all="ignore"), listing(constraints):
         try:
             yield
         except MemoryError as error:

@@ -129,7 +129,7 @@ def _work(job: bytes, x: Array, deadline: float | None, first: bool) -> bytes:
     """One start in a worker. CVXPY's ids are per process, so expressions go back as their places in the model."""
     objective, constraints, options = pickle.loads(job)
     splits, buffer = Splits(objective, constraints), io.BytesIO()
-    with guarded():
+    with guarded(constraints):
         answer = _attempt(splits, x, options, deadline, first)
     pickler = _Pickler(buffer)
     pickler.places = {id(node): place for place, node in enumerate(_known(splits))}

@@ -49,7 +49,7 @@ def solve(problem: Any, **options: Any) -> Result:
     ('optimal', array([-1., -1.]))
     """
     parsed, splits = parse(options), splits_of(checked(problem))
-    with guarded():
+    with guarded(problem.constraints):
         prepared = splits.get(choices_for(parsed))
         if parsed.starts is None:
             history = History(parsed, parsed.callback)
@@ -76,7 +76,7 @@ def steps(problem: Any, **options: Any) -> Generator[Row, None, Result]:
     if parsed.starts is not None:
         raise OptionError("steps follows one run, so leave starts out, or use solve.")
     splits = Splits(checked(problem).objective, problem.constraints)  # its own, as other solves may come between rows
-    with guarded():
+    with guarded(problem.constraints):
         prepared = splits.get(choices_for(parsed))
         given = given_start(prepared.model.layout)
 
@@ -85,7 +85,7 @@ def steps(problem: Any, **options: Any) -> Generator[Row, None, Result]:
         run, closed = solve_from(splits, prepared, given, parsed, history), False
         while True:
             try:
-                with guarded():  # never held while the caller's code runs
+                with guarded(problem.constraints):  # never held while the caller's code runs
                     row = run.throw(LimitReached(CLOSED)) if closed else next(run)
             except StopIteration as end:
                 return _finished(problem, prepared.model, end.value)
@@ -100,7 +100,7 @@ def steps(problem: Any, **options: Any) -> Generator[Row, None, Result]:
 
 
 def _finished(problem: Any, model: Composite, outcome: Outcome) -> Result:
-    with guarded():
+    with guarded(problem.constraints):
         outside = _outside_hidden_domain(problem, model, outcome)
     if outside is not None:
         warn(

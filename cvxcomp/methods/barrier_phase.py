@@ -46,9 +46,10 @@ def can_follow(run: Run, s: Settings) -> bool:
 
 
 def goes_first(run: Run, s: Settings) -> bool:
-    """A convex model takes one subproblem, and a fit is safer with Gauss-Newton steps."""
+    """A convex model takes one subproblem, and a fit under any loss is safer and faster with Gauss-Newton steps."""
     model = run.model
-    return model.n >= FIRST_FROM and can_follow(run, s) and not (model.affine or model.is_fit or model.losses)
+    fit = model.losses or (model.linear[0] and not model.penalised.any() and model.scalar.all())
+    return model.n >= FIRST_FROM and can_follow(run, s) and not (model.affine or model.is_fit or fit)
 
 
 def patience(run: Run, s: Settings) -> float:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -11,7 +11,7 @@ import numpy as np
 from cvxcomp.linalg.arrays import Array
 from cvxcomp.model.layout import nodes
 from cvxcomp.model.terms import Reading, Term
-from cvxcomp.naming import quote
+from cvxcomp.naming import places, quote
 
 SHOWN_INDICES, SHOWN_TERMS = 12, 30
 Readings = dict[int, list[tuple[slice, Reading]]]  # by the id of the user's expression
@@ -79,10 +79,7 @@ class Manifold:
 
     def __str__(self) -> str:
         count = len(self._table())
-        lines = [
-            f"{quote(source, 60)}: {structure}"
-            for (source, structure), _ in zip(self.items(), range(SHOWN_TERMS), strict=False)
-        ]
+        lines = [f"{name}: {report}" for (name, report), _ in zip(self._lines(), range(SHOWN_TERMS), strict=False)]
         lines += [f"... and {count - SHOWN_TERMS} more"] if count > SHOWN_TERMS else []
         return "\n".join(lines) or "The model has no nonsmooth terms and no constraints."
 
@@ -92,6 +89,10 @@ class Manifold:
     @property
     def _pattern(self) -> Array:
         return self._patterns[self._count - 1][1]
+
+    def _lines(self) -> Iterator[tuple[str, str]]:
+        for group in self._table().values():
+            yield quote(group[0][1].source, 60, group[0][1].place), str(self._structure(group))
 
     def _table(self) -> Readings:
         if "_by_source" not in self.__dict__:
@@ -129,7 +130,8 @@ class Manifold:
 
 
 def readings_of(terms: Sequence[Term]) -> list[tuple[slice, Reading]]:
-    return [(term.rows, reading) for term in terms for reading in term.readings]
+    listed = places()
+    return [(term.rows, replace(r, place=listed.get(id(r.source)))) for term in terms for r in term.readings]
 
 
 def _read(group: list[tuple[slice, Reading]], pattern: Array) -> tuple[list[int] | None, int | None]:

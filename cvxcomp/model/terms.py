@@ -31,6 +31,7 @@ class Reading:
     index: Array | None = None
     votes: int = 1
     rank: tuple[float, float] | None = None  # base and step
+    place: int | None = None  # of a constraint, in the problem's list
 
 
 @dataclass(eq=False)

@@ -2,77 +2,101 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
-from cvxcomp.linalg.arrays import Array
+from cvxcomp.linalg.arrays import Array, dense
 from cvxcomp.model.composite import Composite
 from cvxcomp.model.point import Point
 from cvxcomp.outer.maximum import Maximum
 
-CURVE_POINTS, GRID_POINTS = 600, 90
+CURVE_POINTS, GRID_POINTS = 600, 70
 MARGIN = 0.4  # of the iterates' extent, on each side
 LEVELS = 14
 MOST_LINES = 60  # of kinks or constraints; more would only blacken the picture
-KINK, MODEL, PATH, EDGE = "tab:red", "tab:orange", "black", "tab:purple"
+TRUE, MODEL, PATH, REJECTED = "tab:blue", "tab:orange", "black", "crimson"
+KINK, EDGE, CUT = "tab:brown", "tab:purple", "tab:green"
 
 
-def draw_landscape(model: Composite, path: Array, iterate: int, limits: Any, ax: Any) -> None:
-    """Draw the objective around the iterates `path`, with the convex model at one of them."""
-    if limits is None:
-        extent = np.ptp(path, axis=0)
-        extent = np.maximum(extent, 0.5 * extent.max()) if extent.any() else np.abs(path[0]) + 1
-        limits = np.column_stack([path.min(axis=0) - MARGIN * extent, path.max(axis=0) + MARGIN * extent])
-    count = CURVE_POINTS if path.shape[1] == 1 else GRID_POINTS
-    mesh = np.meshgrid(*(np.linspace(low, high, count) for low, high in np.reshape(limits, (-1, 2))))
-    points = [model.at(model.padded(x), clip=False) for x in np.reshape(mesh, (len(mesh), -1)).T]
-    centre = model.at(model.padded(path[iterate]))
-    shift = centre.objective - centre.model_values[model.objective].sum()
+class Landscape:
+    """The objective, its kinks and the constraints on a grid around some points, worked out once."""
 
-    def field(values: Any) -> Array:
-        return np.ma.masked_invalid(np.reshape(np.transpose(values), (-1, *mesh[0].shape)))
+    def __init__(self, model: Composite, around: Array, limits: Any) -> None:
+        if limits is None:
+            extent = np.ptp(around, axis=0)
+            extent = np.maximum(extent, 0.5 * extent.max()) if extent.any() else np.abs(around[0]) + 1
+            limits = np.column_stack([around.min(axis=0) - MARGIN * extent, around.max(axis=0) + MARGIN * extent])
+        self.model, self.limits = model, np.reshape(limits, (-1, 2))
+        count = CURVE_POINTS if around.shape[1] == 1 else GRID_POINTS
+        self.mesh = np.meshgrid(*(np.linspace(low, high, count) for low, high in self.limits))
+        points = [model.at(model.padded(x), clip=False) for x in np.reshape(self.mesh, (len(self.mesh), -1)).T]
+        self.grid, self.true = (
+            np.array([p.x for p in points]),
+            self._fields([model.sign * p.objective for p in points])[0],
+        )
+        self.rows = np.flatnonzero(~model.objective & model.scalar & ~_lifting_rows(model))[:MOST_LINES]
+        self.kinks = self._fields([_kink_levels(model, p) for p in points])
+        self.edges = self._fields([p.c[self.rows] for p in points])
 
-    true = field([model.sign * p.objective for p in points])[0]
-    linear = [centre.h.values(centre.c + centre.push(p.x - centre.x))[model.objective].sum() for p in points]
-    convex = field(model.sign * (np.array(linear) + shift))[0]
-    kinks: Any = field([_kink_levels(model, p) for p in points]) if _kink_levels(model, centre).size else []
-    rows = np.flatnonzero(~model.objective & model.scalar & ~_lifting_rows(model))[:MOST_LINES]
-    edges: Any = field([p.c[rows] for p in points]) if rows.size else []
-    label = f"convex model at iterate {iterate % len(path)}"
-    if len(mesh) == 1:
-        heights = [model.sign * model.at(model.padded(x)).objective for x in path]
-        ax.plot(mesh[0], true, label="objective")
-        ax.set_ylim(ax.get_ylim())
-        ax.plot(mesh[0], convex, "--", color=MODEL, label=label)
-        for levels, colour in ((kinks, KINK), (edges, EDGE)):
-            for crossing in {
-                k for level in levels for k in np.flatnonzero(np.ma.filled(level[1:] * level[:-1], 1) < 0)
-            }:
-                ax.axvline(mesh[0][crossing : crossing + 2].mean(), color=colour, linewidth=1)
-        path = np.column_stack([path[:, 0], heights])
-    else:
-        levels = np.unique(np.quantile(true.compressed(), np.linspace(0, 1, LEVELS) ** 2))
-        if levels.size > 1:
-            ax.contour(*mesh, true, levels, colors="tab:blue", linewidths=0.8)
-            ax.contour(*mesh, convex, levels, colors=MODEL, linewidths=0.8, linestyles="dashed")
-        ax.plot([], [], color="tab:blue", label="objective")
-        ax.plot([], [], "--", color=MODEL, label=label)
-        for lines, colour in ((kinks, KINK), (edges, EDGE)):
-            for level in (level for level in lines if level.min() < 0 < level.max()):
-                ax.contour(*mesh, level, [0.0], colors=colour, linewidths=1.6)
-    for lines, colour, name in ((kinks, KINK, "kinks"), (edges, EDGE, "constraints")):
-        if len(lines):
-            ax.plot([], [], color=colour, label=name)
-    ax.plot(*path.T, "o-", color=PATH, markersize=3.5, linewidth=1, label="iterates")
-    ax.plot(*path[iterate], "o", color=MODEL, mec=PATH, markersize=8)
-    names = [
-        p.variable.name() + (f"[{k}]" if p.variable.size > 1 else "")
-        for p in model.layout
-        for k in range(p.span.stop - p.span.start)
-    ]
-    ax.set(xlabel=names[0], ylabel=[*names, "objective"][1])
-    ax.legend(fontsize="small")
+    def draw(self, ax: Any, path: Array, centre: Array, number: int, rejected: Sequence[Array] = ()) -> None:
+        """Draw the iterates `path`, the convex model at `centre`, and the trial points that were rejected."""
+        model, point = self.model, self.model.at(self.model.padded(centre))
+        linear = point.c + (self.grid - point.x) @ dense(point.J).T
+        shift = point.objective - point.model_values[model.objective].sum()
+        convex = self._fields([model.sign * (point.h.values(z)[model.objective].sum() + shift) for z in linear])[0]
+        if len(self.mesh) == 1:
+            ax.plot(self.mesh[0], self.true, color=TRUE)
+            ax.set_ylim(ax.get_ylim())
+            ax.plot(self.mesh[0], convex, "--", color=MODEL)
+        else:
+            levels = np.unique(np.quantile(self.true.compressed(), np.linspace(0, 1, LEVELS) ** 2))
+            if levels.size > 1:
+                ax.contour(*self.mesh, self.true, levels, colors=TRUE, linewidths=0.7)
+                ax.contour(*self.mesh, convex, levels, colors=MODEL, linewidths=0.7, linestyles="dashed")
+            ax.set_ylim(self.limits[1])
+        ax.plot([], [], color=TRUE, label="objective")
+        ax.plot([], [], "--", color=MODEL, label=f"convex model at iterate {number}")
+        self._zeros(ax, self.kinks, KINK, "solid", "kinks")
+        self._zeros(ax, self.edges, EDGE, "solid", "constraints")
+        self._zeros(
+            ax, self._fields(linear[:, self.rows[~model.linear[self.rows]]]), CUT, "dashed", "linearised constraints"
+        )
+        for k, x in enumerate(rejected):
+            line = self._placed([centre, x]).T
+            ax.plot(*line, "x:", color=REJECTED, markevery=[1], markersize=8, label=None if k else "rejected trials")
+        ax.plot(*self._placed(path).T, "o-", color=PATH, markersize=3.5, linewidth=1, label="iterates")
+        ax.plot(*self._placed([centre]).T, "o", color=MODEL, mec=PATH, markersize=8)
+        names = [
+            p.variable.name() + (f"[{k}]" if p.variable.size > 1 else "")
+            for p in model.layout
+            for k in range(p.span.stop - p.span.start)
+        ]
+        ax.set(xlabel=names[0], ylabel=[*names, "objective"][1], xlim=self.limits[0])
+        ax.legend(fontsize="small", loc="upper left", bbox_to_anchor=(1.01, 1))
+
+    def _fields(self, values: Any) -> Any:
+        """One array on the grid for each number that the points have."""
+        columns = np.reshape(values, (self.mesh[0].size, np.size(values) // self.mesh[0].size)).T
+        return np.ma.masked_invalid(columns.reshape(len(columns), *self.mesh[0].shape))
+
+    def _placed(self, points: Any) -> Array:
+        """With one unknown, a point stands at the height of its objective."""
+        model = self.model
+        return np.array(
+            [x if len(x) == 2 else [x[0], model.sign * model.at(model.padded(x)).objective] for x in points]
+        )
+
+    def _zeros(self, ax: Any, fields: Any, colour: str, style: str, label: str) -> None:
+        for field in fields:
+            if len(self.mesh) == 1:
+                for k in np.flatnonzero(np.ma.filled(field[1:] * field[:-1], 1) < 0):
+                    ax.axvline(self.mesh[0][k : k + 2].mean(), color=colour, linewidth=1, linestyle=style)
+            elif field.min() < 0 < field.max():
+                ax.contour(*self.mesh, field, [0.0], colors=colour, linewidths=1.7, linestyles=style)
+        if len(fields):
+            ax.plot([], [], color=colour, linestyle=style, label=label)
 
 
 def _lifting_rows(model: Composite) -> Array:

@@ -95,5 +95,5 @@ def plot_path(name: str, values: Sequence[Any], results: Sequence[Any], ax: Any)
     ax.set_xscale("log" if logarithmic else "linear")
     handles = ax.get_legend_handles_labels()[0]
     if handles := handles if len(handles) <= LEGEND_ENTRIES else handles[len(handles) - bool(pairs) :]:
-        ax.legend(handles=handles, fontsize="small")
+        ax.legend(handles=handles, fontsize="small", loc="upper left", bbox_to_anchor=(1.01, 1))
     return ax

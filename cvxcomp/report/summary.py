@@ -23,7 +23,7 @@ def result_sections(result: Any, errors: list[Any] | None) -> list[Section]:
     sections: list[Section] = [
         (f"Result: {result.status}", facts),
         ("Point", point) if errors is None else ("Estimates, with standard errors", _estimates(result.point, errors)),
-        ("Manifold", [(quote(source, 60), str(structure)) for source, structure in result.manifold.items()]),
+        ("Manifold", list(result.manifold._lines())),
         ("Local solutions", [(f"{s.value:.10g}", counted(s.count, "start")) for s in result.solutions]),
     ]
     return [section for section in sections if section[1]]

@@ -27,13 +27,14 @@ def nlp_mode(problem, *solvers):
     return {s.lower(): lambda s=s: problem.solve(nlp=True, solver=s, **options[s]) for s in solvers}
 
 
-def phase(n=200):
-    """Robust phase retrieval from 6 n measurements, a tenth of them corrupted."""
+def phase(n=200, data=None):
+    """Robust phase retrieval from 6 n measurements, a tenth of them corrupted. `data` may be `cp.Parameter`."""
     rng = np.random.default_rng(0)
     A, (signal, error) = rng.normal(size=(6 * n, n)), (v / np.linalg.norm(v) for v in rng.normal(size=(2, n)))
     b = np.where(rng.random(6 * n) < 0.1, rng.uniform(0, 20, 6 * n), (A @ signal) ** 2)
     x = cp.Variable(n, value=signal + error / 2)
-    problem = cp.Problem(cp.Minimize(cp.norm1(cp.square(A @ x) - b)))
+    matrix, readings = (data(array.shape, value=array) if data else array for array in (A, b))
+    problem = cp.Problem(cp.Minimize(cp.norm1(cp.square(matrix @ x) - readings)))
 
     def by_hand():
         step = cp.Variable(n, value=np.ones(n))
@@ -178,4 +179,11 @@ def read_columns(path):
     }
 
 
-ALL = {build.__name__: build for build in (phase, lasso, mcp, eigmax, completion, denoise, control, mpc, opf)}
+def correlation(size=200):
+    """The nearest correlation matrix."""
+    M, X = np.random.default_rng(0).uniform(-1, 1, (size, size)), cp.Variable((size, size), PSD=True)
+    problem = cp.Problem(cp.Minimize(cp.sum_squares(X - (M + M.T) / 2)), [cp.diag(X) == 1])
+    return Workload(problem, conic(problem, cp.SCS, eps=1e-8))
+
+
+ALL = {f.__name__: f for f in (phase, lasso, mcp, eigmax, completion, correlation, denoise, control, mpc, opf)}

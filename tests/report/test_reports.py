@@ -139,3 +139,33 @@ def test_landscapes():
     assert kink.get_xdata()[0] == pytest.approx(2, abs=0.01)
     with pytest.raises(cc.ModelError, match="one or two"):
         cc.plot_landscape(model()[1], solved(x**2))
+
+
+def test_a_constraint_is_named_by_its_label_or_its_place():
+    x = cp.Variable(2, name="x")
+    constraints = [x >= -9, cp.sum_squares(x) == 1, (x[0] * x[1] >= 0.6).set_label("area")]
+    result = cc.solve(cp.Problem(cp.Minimize(x[0]), constraints))
+    cc.solve(cp.Problem(cp.Minimize(x[0]), constraints[1:2]))  # where it has another place
+    assert "constraints[1] (sum_squares(x) == 1)" in str(result.manifold) and "area:" in str(result.manifold)
+    assert "constraints[0] (-9 <= x)" in str(cc.explain(cp.Problem(cp.Minimize(x[0]), constraints)))
+    assert "constraints[1]" in cc.solve(cp.Problem(cp.Minimize(x[0]), [x <= 1, cp.exp(x[0]) == 9])).reason
+
+
+def test_the_player_shows_each_trial_and_keeps_names_out_of_its_html():
+    x = cp.Variable(2, name="<b>x", value=[2.0, 0.3])
+    problem = cp.Problem(cp.Minimize(cp.sum(x)), [cp.sum_squares(x) == 2])
+    result = cc.solve(problem, algorithm="prox-linear", mu=1e-3)
+    player = cc.play_landscape(problem, result, trials=4)
+    assert ["rejected" not in caption for caption in player.captions] == [row.accepted for row in result.history[1:5]]
+    assert len(set(player.frames)) == player._repr_html_().count("<img") == 4 and "<b>" not in player.html()
+    assert "linearised constraints" in cc.plot_landscape(problem, result).get_legend_handles_labels()[1]
+
+
+def test_the_first_stumbles_get_advice():
+    import pandas as pd
+
+    a = cp.Variable()
+    with pytest.raises(cc.ModelError, match="to_numpy"):
+        cc.cauchy(pd.Series([1.0, 2.0]) - a, 1.0)
+    with pytest.raises(cc.ModelError, match="write it in NumPy"):
+        cc.function(cp.exp)(a)
