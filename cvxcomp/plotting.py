@@ -9,6 +9,7 @@ import numpy as np
 from cvxcomp.driver.guards import guarded
 from cvxcomp.driver.solve import checked
 from cvxcomp.errors import ModelError, OptionError
+from cvxcomp.linalg.arrays import Array
 from cvxcomp.model.composite import Composite
 from cvxcomp.model.split import Choices, split
 from cvxcomp.model.start import given_start
@@ -62,7 +63,8 @@ def play_landscape(problem: Any, result: Result, limits: Any = None, trials: int
         model, rows, player = _small_model(problem), result.history[: trials + 1], Player()
         points = np.array([given_start(model.layout, row.point) for row in rows])
         landscape = Landscape(model, points[[row.accepted for row in rows]], limits)
-        path, rejected = [points[0]], []
+        path = [points[0]]
+        rejected: list[Array] = []
         figure, ax = pyplot().subplots(figsize=SIZE, layout="constrained")
         for k, (row, x) in enumerate(zip(rows[1:], points[1:], strict=True), 1):
             centre, number = path[-1], len(path) - 1

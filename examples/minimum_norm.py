@@ -2,7 +2,7 @@
 A minimum-norm solution
 =======================
 
-Tran Dinh and Diehl: the smallest solution of F(x) = 0, as the minimum of rho |x|^2 + |F(x)|.
+Tran Dinh and Diehl: the smallest solution of F(x) = 0, as the minimum of ``rho * sum_squares(x) + norm(F(x))``.
 """
 
 import cvxpy as cp

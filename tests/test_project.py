@@ -24,7 +24,7 @@ PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 # What each example must print.
 EXAMPLES = {
     "quickstart": r"height 2.000000, decay 0.400000, frequency 3.000000",
-    "confidence_band": r"(?s)top +(3\.9|4\.0)\d+ \+/- 0\.0.*band holds the truth at 100%",
+    "confidence_band": r"(?s)top +(3\.9|4\.0)\d+ +\+/- 0\.0.*band holds the truth at 100%",
     "five_penalties": r"(?s)l1 +exact from 0\.552.*l2 +exact from 0\.575.*linf +exact from 0\.713",
     "l1_path": r"(?s)optimal.*largest entries: \[0, 3, 7\]",
     "learnt_controller": r"learnt weights \[2\.\s+0\.5\s*\]",
@@ -131,5 +131,7 @@ def test_imports_run_one_way(package):
 
 
 def test_importing_loads_no_extra():
-    code = "import sys, cvxcomp; print({'matplotlib', 'joblib', 'pandas', 'dask', 'torch', 'jax'} & set(sys.modules))"
+    # CVXPY itself imports JAX where that is installed, as it looks for solvers.
+    extras = {"matplotlib", "joblib", "pandas", "dask", "torch", "jax"}
+    code = f"import sys, cvxpy; absent = {extras} - set(sys.modules); import cvxcomp; print(absent & set(sys.modules))"
     assert subprocess.run([sys.executable, "-c", code], capture_output=True, text=True).stdout == "set()\n"

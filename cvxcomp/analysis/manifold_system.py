@@ -92,7 +92,8 @@ class ManifoldSystem:
         """The motion, and the terms whose manifold it leaves at once in one of its two senses."""
         basis, dc, own = self.face.basis, change.c / self.rows, change.y / self.to_model
         a = change.gradient * self.unit / self.problem.factor + transposed(self.J) @ (own + self.concavity * dc)
-        b, torn = -basis.apply(dc), []
+        b = -basis.apply(dc)
+        torn: list[Term] = []
         d, w, consistent = self._solve(-a, b)
         if not consistent:
             b, torn = self._compromise(b)

@@ -49,7 +49,7 @@ def test_constraints_bounds_and_several_terms():
     manifold = solved(cp.sum_squares(X - target) + 0.5 * sparse + 0.1 * top, [curved, box, loose]).manifold
     found = [manifold[e].active for e in (X, curved, box, loose, sparse, top)]
     assert found == [[2], [0], [2], [], [0, 1], [0]]
-    assert "exp(X) <= 2.71828: 1 tight [0], since iteration" in str(manifold)
+    assert "constraints[0] (exp(X) <= 2.71828): 1 tight [0], since iteration" in str(manifold)
     for wrong in (sparse + top, cp.norm1(X)):
         with pytest.raises(KeyError):
             manifold[wrong]

@@ -66,8 +66,8 @@ def test_explain_speaks_in_the_users_names():
     for part in (
         "l1 norm 3 nonlinear rows speed**2 - 2",
         "least squares 3 affine rows speed",
-        "exact penalty equality 1 row speed[0] * speed[1] == 1",
-        "kept exact inequality 3 rows 0 <= speed",
+        "exact penalty equality 1 row constraints[0] (speed[0] * speed[1] == 1)",
+        "kept exact inequality 3 rows constraints[1] (0 <= speed)",
         "subproblem QP",
         "outside the theory norm(speed, 2)",
     ):
@@ -132,7 +132,8 @@ def test_landscapes():
     assert "kinks" in lines and lines["iterates"].get_xydata()[0].tolist() == [0.6, 0.3]
     x = cp.Variable(value=3.0)
     problem = cp.Problem(cp.Minimize(cp.abs(x**2 - 4)))
-    objective, convex, kink = cc.plot_landscape(problem, cc.solve(problem), limits=(0, 4)).lines[:3]
+    drawn = cc.plot_landscape(problem, cc.solve(problem), limits=(0, 4)).lines
+    objective, convex, kink = [line for line in drawn if len(line.get_xdata())][:3]  # the others fill the legend
     t = objective.get_xdata()
     np.testing.assert_allclose(objective.get_ydata(), np.abs(t**2 - 4), atol=1e-12)
     np.testing.assert_allclose(convex.get_ydata(), np.abs(5 + 6 * (t - 3)), atol=1e-12)
