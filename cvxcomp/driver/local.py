@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from itertools import takewhile
+
 import numpy as np
 
 from cvxcomp.driver.cache import Memory, Prepared, Splits
@@ -12,13 +14,15 @@ from cvxcomp.driver.remedies import remedies
 from cvxcomp.driver.setup import Setup
 from cvxcomp.driver.solution import Solution, current
 from cvxcomp.errors import SolverError, Stalled, SubproblemFailure
+from cvxcomp.ingredients.rules import GOOD, StepRule
 from cvxcomp.linalg.arrays import Array, largest
 from cvxcomp.optimality.status import Verdict
 from cvxcomp.options import Options
 from cvxcomp.report.log import Log
-from cvxcomp.result import Outcome, Result
+from cvxcomp.result import Outcome, Result, Row
 
 INTERRUPTED = "The run was interrupted; solve again to continue."
+MANY_TRIALS = 10  # rejected in a row: any sound rule has raised mu by then
 
 
 def solve_from(splits: Splits, prepared: Prepared, given: Array, options: Options, history: History) -> Rows[Outcome]:
@@ -39,8 +43,10 @@ def solve_from(splits: Splits, prepared: Prepared, given: Array, options: Option
             driver.move_to(driver.best, driver.run.iterate.y)
         verdict = Verdict("user_limit", str(limit) if isinstance(limit, LimitReached) else INTERRUPTED)
         driver.return_to_best_attempt(verdict)
-    run = driver.run
-    if isinstance(driver.cause, SubproblemFailure) and verdict.status == "user_limit" and not history.iterations:
+    run, gave_up = driver.run, driver.cause is not None and verdict.status in ("user_limit", "infeasible")
+    if gave_up and options.rule is not None and (fault := _fault_of_rule(options.rule, history.rows)):
+        verdict = Verdict("user_limit", fault)
+    elif isinstance(driver.cause, SubproblemFailure) and verdict.status == "user_limit" and not history.iterations:
         raise SolverError(
             f"{' and '.join(run.solver.choice.backends)} could not solve the subproblem, even with a "
             "larger mu and more careful settings. Try another solver, or leave solver out."
@@ -56,6 +62,17 @@ def solve_from(splits: Splits, prepared: Prepared, given: Array, options: Option
     if log:
         log.end(outcome.result)
     return outcome
+
+
+def _fault_of_rule(rule: StepRule, rows: list[Row]) -> str | None:
+    """The reason for a stall, if the trials since the last accepted one show that the user's rule caused it."""
+    rejected, name = list(takewhile(lambda row: not row.accepted, reversed(rows))), type(rule).__name__
+    opening = f"The step rule {name} rejected the last {len(rejected)} trials"
+    if len(rejected) >= MANY_TRIALS and rejected[0].mu <= rejected[MANY_TRIALS - 1].mu:
+        return f"{opening} without raising mu; make {name}.next_mu raise it after a rejection."
+    if sum(row.ratio >= GOOD for row in rejected) > max(len(rejected) / 2, 1):
+        return f"{opening}, though most gained what was predicted; check {name}.accepts."
+    return None
 
 
 def _outcome(driver: Driver, verdict: Verdict, setup: Setup) -> Outcome:

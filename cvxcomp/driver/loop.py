@@ -111,7 +111,10 @@ class Driver:
         self._attempts.append(Attempt(self.run, verdict))
 
     def return_to_best_attempt(self, verdict: Verdict) -> Verdict:
-        """Take up the run that ended best, and return its verdict. A tie goes to the latest, unless it says less."""
+        """Take up the run that ended best, and return its verdict.
+
+        A tie goes to the latest, but `infeasible` beats `user_limit` at a comparable violation.
+        """
         for attempt in reversed(self._attempts):
             explains = attempt.verdict.status == "infeasible" and verdict.status == "user_limit"
             violations = (largest(run.iterate.point.violations) for run in (attempt.run, self.run))
@@ -141,7 +144,7 @@ class Driver:
         run, merit, origin = self.run, self.run.merit, self.run.iterate.point
         self.history.iterations += 1
         merit.remember(trial.y)
-        if trial.residuals:
+        if trial.residuals:  # a barrier step brings its own, which spares the optimality test
             reached = Iterate(trial.point, trial.y, trial.residuals, Linearisation(trial.point, run.scale.unit))
         if (
             trial.residuals
@@ -190,7 +193,8 @@ class Driver:
         run, history = self.run, self.history
         if run.merit.fixed == np.inf and run.merit.constrained and not run.iterate.residuals.feasible:
             raise Stalled  # hard constraints need a feasible start
-        trials, progress, self.mu = self.method.trials(self.mu), Progress(run.merit), self.method.mu
+        trials, progress = self.method.trials(self.mu), Progress(run.merit)
+        self.mu = self.method.mu  # a remedy's mu holds for one restart only
         while not (self.goal and self.goal(run.iterate)):
             if self._passes():
                 if self.method.polish and not self.goal:

@@ -13,7 +13,7 @@ from cvxcomp.model.scaling import Scale
 from cvxcomp.optimality.degenerate import usable
 from cvxcomp.subproblem.problem import Step
 
-BOLD = 0.9  # of a variable's size; below one, so that a positive start stays positive at first
+LONGEST_BLACK_BOX_STEP = 0.9  # of a variable's size; below one, so that a positive start stays positive at first
 ZERO = 1e-14  # of a variable's size: what rounding leaves of a zero
 TO_POLE = 1e-6  # of the distance to a pole: the least that one step must leave
 ROUNDING_LEVEL = 10.0  # times the rounding error: below this a difference of merit values says nothing
@@ -23,7 +23,7 @@ def trial_point(iterate: Iterate, d: Array, scale: Scale) -> Point:
     """The point x + d."""
     model, x = iterate.point.model, iterate.point.x
     if model.tape.has_black_box and not iterate.residuals.violations[model.exact].any():  # noqa: SIM102
-        if largest(d / np.maximum(np.abs(x), scale.unit)) > BOLD:
+        if largest(d / np.maximum(np.abs(x), scale.unit)) > LONGEST_BLACK_BOX_STEP:
             return model.undefined(x + d)  # a simulation may not survive an argument unlike any so far
     if model.tape.has_steep_edge:  # under a root, what rounding leaves of a zero would have a meaningless slope
         return model.at(np.where(np.abs(x + d) <= ZERO * scale.size(x), 0.0, x + d))
@@ -68,7 +68,7 @@ def _decreases_by_slopes(origin: Point, point: Point, step: Step, quadratic: flo
 
 
 def refusal_of(origin: Point, point: Point, y: Array, merit: Merit) -> Refusal | None:
-    """Later steps could hardly come back from a plateau, from all but on a pole, or from beyond one."""
+    """Refuse a point that is undefined, on a plateau, or near or beyond a pole: later steps could hardly return."""
     if not usable(point, y, origin):
         return Refusal.UNDEFINED
     tape = origin.trace.tape

@@ -61,7 +61,7 @@ class Trial(NamedTuple):
         """The actual decrease over the predicted one."""
         if self.predicted > 0:
             return self.actual / self.predicted
-        if self.predicted <= 0:
+        if self.predicted <= 0:  # the quotient would mislead: only a change that is mere rounding passes
             return 1.0 if self.at_rounding_level and self.actual >= self.predicted else -np.inf
         return np.nan
 

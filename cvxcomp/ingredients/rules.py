@@ -18,8 +18,9 @@ class StepRule:
     """Decides whether a trial step is accepted, and which mu the next subproblem gets.
 
     Subclass it to try an acceptance test or an update of your own, and pass an instance as `rule=`.
-    Both methods are called once for each trial. As they stand they are Lewis and Wright's: accept if
-    the ratio is at least 0.25, then halve mu, and otherwise double it. A trial has:
+    Both methods are called once for each trial, except for the Newton steps that polish a solution and
+    the steps of a remedy for a stall. As they stand they are Lewis and Wright's: accept if the ratio is
+    at least 0.25, then halve mu, and otherwise double it. A trial has:
 
     - `mu`: the weight of the proximal term in the subproblem that gave the step;
     - `before` and `after`: the merit function at x and at the trial point. A point that cannot be

@@ -30,7 +30,7 @@ EMPTY = (
 
 
 class Run:
-    """A method reads `iterate`, and only the driver moves it. `convex` says that the model is, as written."""
+    """A method reads `iterate`, and only the driver moves it. `convex` means that the model is convex as written."""
 
     def __init__(self, point: Point, merit: Merit, solver: Solver, tol: float, convex: bool, y: Array | None = None):
         self.model, self.merit = point.model, merit
@@ -49,7 +49,7 @@ class Run:
         return Iterate(point, y, residuals, Linearisation(point, self.scale.unit), step)
 
     def stabilised(self, trial: Trial) -> Trial:
-        """The trial with the smallest multipliers that serve. They are sought ever less often, until once found."""
+        """The trial with the smallest multipliers that serve: sought at steps 4, 8, 16..., and always once found."""
         merit, self._steps = self.merit, self._steps + 1
         due = merit.dependent or (self._steps >= FIRST_STABILISED and not self._steps & (self._steps - 1))
         if not (merit.steered and due and trial.step and trial.point.differentiable):
@@ -68,7 +68,7 @@ class Run:
         return Subproblem(iterate.linearisation, iterate.point.c, *weights, mu, self.scale.metric, B, box)
 
     def solve(self, problem: Subproblem, guess: bool = True) -> Step:
-        """The minimiser. The first one at each iterate also steers the penalty, and may be solved for again."""
+        """The minimiser. The first call at each iterate may also change the penalty, and then solves again."""
         try:
             step = self.solver.solve(problem, self.iterate.y, guess, exact=self.model.affine)
         except EmptySubproblem:

@@ -4,7 +4,10 @@
     Step 2.  While h(c(x + d)) > h(c(x) + J d) + mu |d|^2 / 2:  mu <- tau mu, and find d again.
     Step 3.  x <- x + d.
 
-Pauwels writes g, F and D for h, c and X. Tran Dinh and Diehl carry mu over in place of resetting it.
+That is Pauwels' box, with h, c and X for his g, F and D, and `restart_mu=True` runs it. Tran Dinh and Diehl write
+rho for mu, and allow any mu in [L_0, 2 L] that passes the test. So by default Step 1 begins from the last mu over tau.
+Their L_0 is `mu_min`, which `Checked` applies. mu stays below 2 L if it begins there and tau is at most 2.
+The default constants are in presets.py.
 """
 
 from collections.abc import Iterator
@@ -21,15 +24,19 @@ def gauss_newton(run: Run, rule: StepRule, mu: float) -> Iterator[Trial]:
 
 
 class Majorisation(StepRule):
-    """Backtracking until the model, with its proximal term, lies above the objective. `mu_0` is Pauwels'."""
+    """Backtracking until the model, with its proximal term, lies above the objective.
+
+    Each iteration begins from `mu_0`. If that is None, mu carries over.
+    """
 
     def __init__(self, tau: float, mu_0: float | None) -> None:
         self.tau, self.mu_0 = tau, mu_0
 
     def accepts(self, trial: Trial) -> bool:
-        """The test of Step 2, with both sides taken from h(c(x))."""
+        """The test of Step 2, with both sides subtracted from h(c(x))."""
         if trial.predicted <= 0:  # d is zero, to rounding
             return trial.ratio > 0
+        # The floor of zero keeps an inexact d from raising the objective.
         return trial.actual >= max(trial.predicted - trial.mu * trial.proximal, 0.0)
 
     def next_mu(self, trial: Trial, accepted: bool) -> float:

@@ -9,7 +9,8 @@
                 mu <- tau mu
         x <- x + d
 
-The driver makes the last move when it is handed an accepted trial, and it decides when to stop.
+The driver makes the last move when it is handed an accepted trial. The paper stops at d = 0, and the driver
+stops once the optimality conditions hold within `tol`. The default constants are in presets.py.
 """
 
 from collections.abc import Iterator

@@ -192,7 +192,7 @@ class Conic:
         key = solver, numbers.structure
         if key in self._kept:
             return self._kept[key]
-        kind, parametric = {cp.CLARABEL: Clarabel, cp.OSQP: Osqp}.get(solver, Backend), numbers.fit_parameters
+        kind, parametric = {cp.CLARABEL: Clarabel, cp.OSQP: Osqp}.get(solver, Backend), numbers.within_limit
         backend = kind(Formulation(problem.h, numbers, parametric), solver)
         if parametric:
             if len(self._kept) == KEPT_PROBLEMS:

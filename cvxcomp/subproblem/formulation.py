@@ -41,7 +41,7 @@ class Numbers:
         return J, F, self.half_damping.size, *self._signatures
 
     @property
-    def fit_parameters(self) -> bool:
+    def within_limit(self) -> bool:
         (m, n), count = self.J.shape, sum(values.size for values in self.arrays)
         return bool(float(n + 3 * m + self.F.shape[0]) * count <= PARAMETER_LIMIT)
 

@@ -30,7 +30,7 @@ class Linearisation:
 
     @cached_property
     def shift(self) -> tuple[Array, Array]:
-        """What can be taken from c at the cost of a constant, and the rows whose value thus has no size."""
+        """An offset whose removal from c changes h by a constant only, and a mask of the rows that it shifts."""
         c = self.point.c
         shift, moved = np.zeros(c.size), np.zeros(c.size, bool)
         shift[0], moved[0] = c[0], True  # the smooth summand
@@ -56,7 +56,7 @@ class Linearisation:
         return scaled(self.point.J, 1 / self.rows, self.unit)
 
     def objective_change(self, weights: Array) -> float:
-        """About how much the objective changes when a variable moves by its unit; without one, the penalty."""
+        """About how much the objective changes when a variable moves by its unit, or the penalty if there is none."""
         point, slopes = self.point, self.slopes
         if weights[0]:
             return largest((point.steepness + point.stiffness * slopes) * slopes)

@@ -104,3 +104,25 @@ def test_a_rule_that_cannot_apply_is_refused(options):
 @pytest.mark.parametrize(("algorithm", "mu"), [("prox-linear", 1), ("gauss-newton", 1), ("sqp", 0.03)])
 def test_the_first_mu_is_the_documented_one(algorithm, mu, scale):
     assert cc.solve(valley_problem()[1], algorithm=algorithm, scale=scale).history[1].mu == mu
+
+
+@pytest.mark.parametrize("algorithm", ["prox-linear", "gauss-newton", "sqp", "auto"])
+@pytest.mark.parametrize("constrained", [False, True])
+@pytest.mark.parametrize(
+    ("methods", "blamed"),
+    [
+        ({"accepts": lambda self, trial: False}, "Stubborn.accepts"),
+        ({"accepts": lambda self, trial: False, "next_mu": lambda self, trial, accepted: 1.0}, "Stubborn.next_mu"),
+    ],
+)
+def test_a_stall_that_a_rule_causes_is_laid_to_the_rule(algorithm, constrained, methods, blamed):
+    x, problem = valley_problem()
+    problem = cp.Problem(problem.objective, [cp.sum_squares(x) == 2] if constrained else [])
+    result = cc.solve(problem, algorithm=algorithm, rule=type("Stubborn", (cc.StepRule,), methods)())
+    assert result.status == "user_limit" and blamed in result.reason
+
+
+def test_a_sound_rule_is_not_blamed_for_an_infeasible_model():
+    x = cp.Variable(value=2.0)
+    result = cc.solve(cp.Problem(cp.Minimize(x), [x**2 + 1 == 0]), algorithm="prox-linear", rule=cc.StepRule())
+    assert result.status == "infeasible"
