@@ -88,13 +88,13 @@ def _search(run: Run, directions: Iterable[Array], kind: str, lengths: Array = L
     for d in filter(largest, directions):
         gain, d = CLEAR_GAIN * merit.rounding(iterate, iterate.y), d / largest(d / run.scale.unit)
         for length in lengths:
-            moved = model.at(iterate.point.x + length * d)
+            moved = model.at(np.clip(iterate.point.x + length * d, model.bounds.lower, model.bounds.upper))
             if lagrangian(moved) >= lagrangian(iterate.point) - gain:
                 continue
             if (landings := landings - 1) < 0:
                 return None
             for start in _landings(run, moved, length):
-                point = _onto_constraints(run, start)
+                point = _onto_constraints(run, start, iterate.point.objective - gain)
                 if (
                     point
                     and usable(point, iterate.y)
@@ -125,11 +125,14 @@ def _step_from(run: Run, point: Point, mu: float, kept: Array | bool = True) -> 
         return None
 
 
-def _onto_constraints(run: Run, point: Point | None) -> Point | None:
-    """A point brought back to the constraints, whose curvature would otherwise hide the decrease."""
+def _onto_constraints(run: Run, point: Point | None, target: float) -> Point | None:
+    """A point brought back to the constraints, whose curvature would otherwise hide the decrease.
+
+    Later projections move it far less than the first, so they are spared if its objective is then above `target`.
+    """
     rows = ~run.model.objective
-    for _ in range(3):
-        if point is None or not point.differentiable:
+    for projections in range(3):
+        if point is None or not point.differentiable or (projections and point.objective >= target):
             return None
         if scaled_violation(point, rows, run.scale) <= 1e-13:
             break

@@ -28,6 +28,7 @@ from cvxcomp.subproblem.problem import Linearisation, Step
 
 CLEARLY_BETTER = 1e-6  # relative: by less, an attempt that failed does not displace a later one
 MACHINE_PRECISION = 1e-14  # of the residuals: polishing beyond it only stirs rounding errors
+DECOMPOSED = 10.0  # times that: what the eigenvalues or norms behind a curved manifold leave
 POLISH_STEPS = 4  # Newton's, which double the digits each time
 SETTLED = 1e-9  # of the objective: the last change in a run that has converged
 EQUILIBRATE_AT = (50, 100, 200, 400, 800)  # iterations: a first-order run this long is badly conditioned
@@ -180,7 +181,8 @@ class Driver:
         """Take Newton steps while each at least halves the residuals."""
         for _ in range(POLISH_STEPS):
             error = self.run.iterate.residuals.error
-            if error <= MACHINE_PRECISION or not self.history.may_continue or not (trial := step()):
+            floor = MACHINE_PRECISION * (DECOMPOSED if self.run.model.h.curved else 1.0)
+            if error <= floor or not self.history.may_continue or not (trial := step()):
                 return
             reached = self.run.iterate_at(trial.point, trial.y, trial.step)
             if not reached.residuals.error < error / 2:

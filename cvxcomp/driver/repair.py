@@ -17,7 +17,7 @@ from cvxcomp.ingredients.projection import project, project_inside, scaled_viola
 from cvxcomp.ingredients.run import Run, first_multipliers
 from cvxcomp.inner import limits
 from cvxcomp.inner.form import Degree, Form
-from cvxcomp.linalg.arrays import Array
+from cvxcomp.linalg.arrays import Array, largest
 from cvxcomp.methods import presets
 from cvxcomp.methods.settings import Settings
 from cvxcomp.model.composite import Composite
@@ -34,6 +34,7 @@ from cvxcomp.subproblem.solver import Solver, Tally, Workspace
 MARGINS = (1e-1, 1e-3, 1e-6, 1e-10)  # how far inside a domain to aim, until the constraints allow it
 JITTERS = (1e-3, 1e-2, 0.1, 0.1, 1.0, 1.0, 1.0, 10.0, 10.0)  # of the start's size, against 0 / 0
 SHRINKS = (0.1, 1e-2, 1e-4, 1e-8)  # of the start, against overflow
+RESIDUE = 1e-8  # of a unit: what a projection leaves of a zero, which must not be taken for the variable's size
 NESTING = 5  # rounds, as a domain can be judged only once those beneath it are met
 SETTINGS = Settings(max_iter=30)
 REMEDIES = [Remedy("feasibility restoration", feasibility_restoration, uses=1, in_restoration=False)]
@@ -85,6 +86,10 @@ def projected_start(start: Point, scale: Scale, solver: Solver, tol: float, seed
     if (slack_rows(start, scale) & ~slack_rows(point, scale)).any() and (seeded or not usable(point, y)):
         inside = project_inside(start, scale, solver)
         point = inside if inside and usable(inside, y) else point
+    residue = (np.abs(point.x) <= RESIDUE * np.minimum(scale.unit, largest(point.x - start.x))) & (point.x != 0)
+    if largest(residue := residue & (model.bounds.lower <= 0) & (model.bounds.upper >= 0)):
+        cleaned = model.at(np.where(residue, 0.0, point.x))
+        point = cleaned if usable(cleaned, y) else point
     if not usable(point, y):
         with suppress(ModelError):
             point = defined_start(model, point.x, seed)

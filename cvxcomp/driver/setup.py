@@ -19,7 +19,7 @@ from cvxcomp.linalg.arrays import Array, largest
 from cvxcomp.methods import barrier_phase, presets
 from cvxcomp.methods.presets import Method
 from cvxcomp.model.composite import Composite
-from cvxcomp.model.convexity import convex_as_written
+from cvxcomp.model.convexity import convex_as_written, has_product
 from cvxcomp.model.domains import with_closed_domain
 from cvxcomp.model.scaling import Scale
 from cvxcomp.model.split import Choices, require_symmetry
@@ -154,7 +154,7 @@ class Setup:
             return False
         if largest(model.penalised & model.scalar & ~model.h.one_sided):  # a nonlinear equality
             return False
-        return convex_as_written(self.splits.objective, self.splits.constraints)
+        return not has_product(model.tape.ops) and convex_as_written(self.splits.objective, self.splits.constraints)
 
 
 def _other_starts(model: Composite, given: Array, seed: int) -> Iterator[Array]:

@@ -100,9 +100,7 @@ def steps(problem: Any, **options: Any) -> Generator[Row, None, Result]:
 
 
 def _finished(problem: Any, model: Composite, outcome: Outcome) -> Result:
-    with guarded(problem.constraints):
-        outside = _outside_hidden_domain(problem, model, outcome)
-    if outside is not None:
+    if (outside := _outside_hidden_domain(problem, model, outcome)) is not None:
         warn(
             f"At this solution the base of {quote(outside)} is negative. cvxcomp uses ordinary arithmetic, while "
             "a plain solve() would keep the base nonnegative; add that constraint if you meant it.",
@@ -131,7 +129,8 @@ def _outside_hidden_domain(problem: Any, model: Composite, outcome: Outcome) -> 
     powers = [op for op in model.tape.ops if op.args and hidden_domain(op.node)]
     if not powers or not np.isfinite(outcome.x).all():
         return None
-    trace = model.at(model.padded(outcome.x)).trace
+    with guarded(problem.constraints):
+        trace = model.at(model.padded(outcome.x)).trace
     negative = next((op.node for op in powers if (trace.argument(op) < -1e-8 * np.abs(outcome.unit).min()).any()), None)
     return negative if negative is not None and problem.is_dcp() else None
 

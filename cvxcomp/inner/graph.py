@@ -113,7 +113,7 @@ class Graph:
     def apply(self, rule: Rule | None, args: Sequence[Form], shape: Shape | None = None, **facts: Any) -> Form:
         """The outputs of a new operation, shaped like its first argument unless `shape` is given."""
         shape = args[0].shape if shape is None else shape
-        degrees = sorted(arg.degree for arg in args)
+        degrees = sorted([arg.degree for arg in args])
         if degrees[-1] <= Degree.PARAMETRIC:
             degree = Degree.PARAMETRIC
         elif rule is rules.PRODUCT and degrees[0] <= Degree.PARAMETRIC:
@@ -179,8 +179,8 @@ class Graph:
                 seen.add(op.number)
                 if expand and op.args and op.rule is None:
                     self.replace(op, self.expand(op))
-                stack.append((op, True))
-                stack.extend((parent, False) for parent in op.parents if parent.number not in seen)
+                stack += [(op, True)]
+                stack += [(parent, False) for parent in op.parents if parent.number not in seen]
 
     def _allocate(self, size: int, degree: Degree, node: Any, **facts: Any) -> Op:
         op = Op(len(self.ops), self.size, size, degree, node, **facts)

@@ -9,6 +9,7 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
+from cvxpy.atoms.affine.unary_operators import NegExpression
 
 from cvxcomp.errors import ModelError, UnsetParameterError
 from cvxcomp.inner.form import Form, labels
@@ -123,8 +124,10 @@ class Lowering:
             if (lowered := self._lowered[child]).__class__ is Form:
                 varies, empty = True, empty or not lowered.size
             pending |= self._lowered[child] is PENDING
-        if not varies:
-            return PENDING if pending else require_finite(node.value, node)
+        if not varies and pending:
+            return PENDING
+        if not varies:  # each difference holds a negated constant, and CVXPY's evaluation is slow
+            return require_finite(-1.0 * lowered if node.__class__ is NegExpression else node.value, node)
         if empty and not (node.size and any(arg.size for arg in node.args if not arg.is_constant())):
             return _of_nothing(node)
         if node.__class__ not in self._rules and key not in self.overrides:
@@ -176,6 +179,8 @@ def check_parameter(parameter: Any) -> None:
 
 def require_finite(value: Any, node: Any) -> Any:
     """The value of a constant, which must be finite."""
+    if value.__class__ in (np.float64, np.ndarray) and not value.ndim and -np.inf < value.real + value.imag < np.inf:
+        return np.asarray(value)
     if value.__class__ is np.ndarray and value.ndim < 2 and largest(value) < np.inf:
         return value
     entries = value.data if sp.issparse(value) else value

@@ -44,10 +44,10 @@ class Operator:
     def __init__(self, forms: Sequence[Form], position: Array) -> None:
         starts = np.cumsum([0] + [form.size for form in forms]).tolist()
         self.size = starts[-1]
-        self.offset = np.concatenate([NO_VALUES, *(form.offset for form in forms)])
-        self.rows = np.concatenate([NO_INDEX, *(f.rows + start for f, start in zip(forms, starts, strict=False))])
-        self.cols = position[np.concatenate([NO_INDEX, *(form.cols for form in forms)])]
-        self.vals = np.concatenate([NO_VALUES, *(form.vals for form in forms)])
+        self.offset = np.concatenate([NO_VALUES, *[form.offset for form in forms]])
+        self.rows = np.concatenate([NO_INDEX, *[f.rows + start for f, start in zip(forms, starts, strict=False)]])
+        self.cols = position[np.concatenate([NO_INDEX, *[form.cols for form in forms]])]
+        self.vals = np.concatenate([NO_VALUES, *[form.vals for form in forms]])
         self.blocks: list[tuple[slice, Any, Array]] = [
             (slice(start, start + form.size), matrix, position[cols])
             for form, start in zip(forms, starts, strict=False)

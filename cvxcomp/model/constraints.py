@@ -1,5 +1,6 @@
 """The terms of constraints and of variables' attributes. Their duals follow CVXPY's signs."""
 
+import math
 from collections.abc import Callable
 from functools import partial
 from typing import Any
@@ -24,6 +25,12 @@ from cvxcomp.outer.conic import ExponentialCone, PowerCone
 
 def _shaped(values: Array, like: Any) -> Array:
     return values.reshape(like.shape, order="F")
+
+
+def _scattered(entries: Array, values: Array, constraint: Any) -> list[Array]:
+    """The dual of an inequality, from the multipliers of some of its entries."""
+    shape = constraint.shape
+    return [accumulate(entries, values, math.prod(shape)).reshape(shape, order="F")]
 
 
 def nonpositive_term(source: Any, form: Form, index: Array | None = None) -> Term:
@@ -52,14 +59,14 @@ def _inequality(low: Lowering, constraint: Any) -> list[Term]:
     lone = _lone_kink(low.graph, form)
     if lone is None:
         term = nonpositive_term(constraint, form, entries)
-        term.dual = lambda y: [_shaped(accumulate(entries, y, constraint.size), constraint)]
+        term.dual = lambda y: _scattered(entries, y, constraint)
         return [term] if form.size else []
     op, used, factor, rest = lone
     assert op.kind is not None
     epigraph = EPIGRAPHS[op.kind](op, used, rest * (-1 / factor))
     term, entry = epigraph.term, entries[epigraph.entry]
     term.source, slope = constraint, epigraph.slope / factor[epigraph.entry]
-    term.dual = lambda y: [_shaped(accumulate(entry, -slope * y, constraint.size), constraint)]
+    term.dual = lambda y: _scattered(entry, -slope * y, constraint)
     own = term.readings[0]
     if own.index is None:
         term.readings.append(Reading(constraint, own.noun, rank=own.rank))
@@ -78,7 +85,7 @@ def _finite_side(low: Lowering, constraint: Any) -> tuple[Form, Array]:
         if _is_data(low, bound) and (finite := _finite_part(low, bound, sign, constraint.shape)):
             limit, entries = finite
             return ((low.form(other).broadcast(constraint.shape) - limit) * sign).take(entries), entries
-    return low.form(constraint.expr), np.arange(constraint.size)
+    return (form := low.form(constraint.expr)), np.arange(form.size)
 
 
 def _is_data(low: Lowering, bound: Any) -> bool:

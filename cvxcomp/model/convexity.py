@@ -1,14 +1,16 @@
 """What is convex as written, and the rules that keep such parts exact."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import cvxpy as cp
 
 from cvxcomp.atoms.linearize import linearize
-from cvxcomp.inner.form import Form
+from cvxcomp.inner.form import Degree, Form
+from cvxcomp.inner.graph import Op
 from cvxcomp.inner.lowering import AtomRule, Lowering
 from cvxcomp.inner.nonsmooth_atoms import Template
+from cvxcomp.inner.rules import PRODUCT
 from cvxcomp.model.layout import nodes
 
 # Summands made of these alone are exact anyway, and catalogued terms are faster than generic ones.
@@ -24,21 +26,21 @@ CATALOGUED = {
     "normNuc",
     "sigma_max",
 }
+POWERS = {"Power", "PowerApprox"}
 QUADRATIC = {"quad_over_lin", "QuadForm", "huber"}
 
 
 def exponent(node: Any) -> float | None:
     """The exponent of a power of variables."""
-    is_power = type(node).__name__ in ("Power", "PowerApprox") and not node.args[0].is_constant()
-    return float(node.p.value) if is_power else None
+    return float(node.p.value) if type(node).__name__ in POWERS and not node.args[0].is_constant() else None
 
 
 def hidden_domain(node: Any) -> bool:
     """Whether CVXPY confines a power to x >= 0 although its value is defined beyond."""
-    p = exponent(node)
-    if p is None or not p.is_integer() or p in (0, 1):
+    p = float(node.p.value) if type(node).__name__ in POWERS else 0.0
+    if p % 1 or p in (0, 1):
         return False
-    return p < 0 or bool(int(p) & (int(p) - 1))
+    return (p < 0 or bool(int(p) & (int(p) - 1))) and not node.args[0].is_constant()
 
 
 def trustworthy(*roots: Any) -> bool:
@@ -48,6 +50,12 @@ def trustworthy(*roots: Any) -> bool:
         or (hidden_domain(node) and node.p.value > 0 and not node.args[0].is_nonneg())
         for node in nodes(*roots)
     )
+
+
+def has_product(ops: Sequence[Op]) -> bool:
+    """Whether the user multiplies two expressions of variables. That is never DCP, and far quicker to see."""
+    products = [op.args for op in ops if op.rule is PRODUCT and op.node.__class__ is cp.multiply]
+    return any(left.degree >= Degree.AFFINE <= right.degree for left, right in products)
 
 
 def convex_as_written(objective: Any, constraints: list[Any]) -> bool:

@@ -142,7 +142,8 @@ def require_liftable(graph: Graph, terms: Sequence[Term]) -> None:
 def lift_kinks(graph: Graph, terms: Sequence[Term], chosen: Mapping[int, Array]) -> Kinks:
     """Lift the kinks in c that the model only ever pulls down, and the `chosen` entries of undecided ones."""
     kinks, forms = Kinks(), [term.form for term in terms]
-    if not any(op.kind in EPIGRAPHS or op.kind == "penalty" for op in graph.needed(forms)):
+    kinked = {op for op in graph.ops if op.kind in EPIGRAPHS or op.kind == "penalty"}
+    if not kinked or kinked.isdisjoint(graph.needed(forms)):
         return kinks
     for op in list(graph.needed(forms)):
         if op.kind == "penalty":

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -131,7 +131,11 @@ class Manifold:
 
 def readings_of(terms: Sequence[Term]) -> list[tuple[slice, Reading]]:
     listed = places()
-    return [(term.rows, replace(r, place=listed.get(id(r.source)))) for term in terms for r in term.readings]
+    return [
+        (term.rows, Reading(r.source, r.noun, r.index, r.votes, r.rank, listed.get(id(r.source))))
+        for term in terms
+        for r in term.readings
+    ]
 
 
 def _read(group: list[tuple[slice, Reading]], pattern: Array) -> tuple[list[int] | None, int | None]:

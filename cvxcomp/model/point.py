@@ -17,6 +17,7 @@ if TYPE_CHECKING:
     from cvxcomp.model.composite import Composite
 
 SMALL_HESSIAN = 40  # variables; up to here, forming the Hessian costs less than two products with it
+SMALL_SPARSE_HESSIAN = 1000  # the same for a sparse one, which the next Newton step then reuses
 
 
 def probe_directions(sizes: Array) -> list[Array]:
@@ -120,7 +121,7 @@ class Point:
         if not self.trace.tape.levels:
             return np.zeros(sizes.size)
         directions = probe_directions(sizes)
-        if sizes.size <= SMALL_HESSIAN and not self.matrix_free:
+        if not self.matrix_free and sizes.size <= (SMALL_HESSIAN if self._costly_hessian else SMALL_SPARSE_HESSIAN):
             W = self._hessian_of_c(y)
             first, second = W @ directions[0], W @ directions[1]
         else:
@@ -137,8 +138,12 @@ class Point:
             faint &= (self.curvature_sizes(y, sizes) * sizes < floor) & limits.saturated(self.trace, y != 0)
         return faint
 
+    @property
+    def _costly_hessian(self) -> bool:
+        return self.J.__class__ is np.ndarray or self.trace.tape.has_black_box
+
     def _hessian_of_c(self, y: Array) -> Hessian:
         """The optimality test and the next step ask for the same one."""
-        if self._hessian is None or largest(self._hessian[0] != y):
+        if self._hessian is None or largest((self._hessian[0] != y) & ~self.model.linear):
             self._hessian = y, self.trace.hessian(y)
         return self._hessian[1]

@@ -118,6 +118,9 @@ class Scale:
 
     def _measure(self, point: Point) -> None:
         model, self._extent = self.model, self.unit
+        if largest(residue := (np.abs(point.x) <= EPS * self.unit) & (point.x != 0)) and not model.tape.has_black_box:
+            cleaned = model.at(point.x * ~residue)  # or a product of two residues would give its row no size
+            point = cleaned if cleaned.differentiable else point
         self._change = self.objective_change(point) or TINY
         change = max(self._change, largest(self.unit * point.curvature_sizes(point.steepness, self.unit)))
         self.objective = change if change > TINY else abs(point.objective) or self.objective

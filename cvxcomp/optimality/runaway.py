@@ -9,7 +9,7 @@ from cvxcomp.linalg.kkt import Orderings
 from cvxcomp.model.point import Point
 from cvxcomp.optimality.residuals import ROUNDING
 from cvxcomp.subproblem.active_set import affordable, newton_step
-from cvxcomp.subproblem.problem import Linearisation, Subproblem
+from cvxcomp.subproblem.problem import Linearisation, Step, Subproblem
 
 SUSPECT = 1e3  # growth beyond the first units, or of the terms beyond the data, from which a point is examined
 LONG_STEP = 0.05  # of a variable's size; on a slope that fades as 1 / x^p, Newton's step is x / (p + 1)
@@ -28,16 +28,48 @@ def runs_away(point: Point, y: Array, weights: Array, size: Array, first_unit: A
     if growth >= SUSPECT and excess >= HOPELESS:
         return True
     rounding = ROUNDING * float(point.trace.pull(np.abs(y), True) @ size + np.abs(y) @ point.trace.magnitude)
+    if model.tape.has_singularity and _on_asymptote(point, first_unit, rounding):
+        return True
     problem = Subproblem(Linearisation(point, size), point.c, weights, weights, 0.0, size**-2.0, point.hessian(y))
+    if not affordable(problem.but(mu=DAMPINGS[0] * rounding).scaled):
+        return False
+    step = _damped_newton(problem, y, rounding, orderings)
+    if step is None:
+        return min(growth, excess) >= SUSPECT  # it is no minimum
+    if _leads_outward(step, size):
+        return True
+    # A hair off the floor of a bent valley, the force towards the floor swells the Hessian along it. The step's own
+    # multipliers are those of the floor.
+    step = _damped_newton(problem.but(B=point.hessian(step.y)), step.y, rounding, orderings)
+    return step is not None and _leads_outward(step, size)
+
+
+def _on_asymptote(point: Point, first_unit: Array, rounding: float) -> bool:
+    """Whether the objective has fallen along the ray of the grown variables until rounding hides its slope.
+
+    That is how a / (b + t) ends once b dwarfs t. Along a true ray of solutions it is level all the way back.
+    """
+    growth = np.abs(point.x / first_unit)
+    if not (grown := growth >= SUSPECT).any():
+        return False
+    points = [point.model.at(np.where(grown, t * point.x, point.x)) for t in (2.0, 0.5, 1 / growth[grown].min())]
+    out, back, first = (other.objective - point.objective for other in points)
+    level = max(abs(out), abs(back)) <= DAMPINGS[0] * rounding
+    return level and first > DAMPINGS[1] * rounding and largest(points[0].violations) <= 2 * largest(point.violations)
+
+
+def _damped_newton(problem: Subproblem, y: Array, rounding: float, orderings: Orderings) -> Step | None:
     for damping in DAMPINGS:
         scaled = problem.but(mu=damping * rounding).scaled
-        if not affordable(scaled):
-            return False
         multipliers = scaled.multipliers(y)
         if solution := newton_step(scaled, scaled.h.identify(scaled.c, multipliers), multipliers, orderings):
-            outward = scaled.step(*solution).d * point.x / size**2
-            return bool(outward.max() >= LONG_STEP and outward.max() > -outward.min())
-    return min(growth, excess) >= SUSPECT  # it is no minimum
+            return scaled.step(*solution)
+    return None
+
+
+def _leads_outward(step: Step, size: Array) -> bool:
+    outward = step.d * step.problem.linearisation.point.x / size**2
+    return bool(outward.max() >= LONG_STEP and outward.max() > -outward.min())
 
 
 def cancellation(point: Point) -> float:

@@ -6,10 +6,14 @@ from typing import Any
 
 import cvxpy as cp
 import numpy as np
+from scipy.linalg import eigh
 
 from cvxcomp.linalg.arrays import Array
 from cvxcomp.outer.base import Face, Grouped, Modelled
 from cvxcomp.outer.basis import Rotated, Triplets
+
+# The eigenvalues of V' V cost a third of an SVD, and lose digits by the square of |V| over the threshold.
+GRAM_FROM, GRAM_RANGE = 30, 200.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,8 +39,14 @@ class Nuclear(Grouped):
         return coefficients[0][0] * cp.normNuc(self.matrix(z)), []
 
     def dual(self, v: Array, gamma: float) -> Array:
-        U, s, Vt = np.linalg.svd(self.matrix(v), full_matrices=False)
-        return np.ravel((U * np.minimum(s / gamma, self.weight[0])) @ Vt, order="F")
+        V, weight = self.matrix(v), self.weight[0]
+        tall = V if len(V) >= V.shape[1] else V.T
+        if tall.shape[1] >= GRAM_FROM and np.linalg.norm(V) < GRAM_RANGE * gamma * weight < np.inf:
+            squares, Q = eigh(tall.T @ tall, subset_by_value=((gamma * weight) ** 2, np.inf), check_finite=False)
+            Y = tall / gamma - ((tall @ Q) * (1 / gamma - weight / np.sqrt(squares))) @ Q.T
+            return np.ravel(Y if tall is V else Y.T, order="F")
+        U, s, Vt = np.linalg.svd(V, full_matrices=False)
+        return np.ravel((U * np.minimum(s / gamma, weight)) @ Vt, order="F")
 
     def face(self, v: Array, gamma: float) -> Face:
         if not self.weight[0]:

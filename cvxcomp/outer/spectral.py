@@ -3,6 +3,7 @@
 import math
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
+from functools import lru_cache
 from typing import Any
 
 import cvxpy as cp
@@ -13,6 +14,14 @@ from cvxcomp.outer.base import Argument, Face, Grouped, Modelled, Outer, weighte
 from cvxcomp.outer.basis import Rotated, Triplets
 from cvxcomp.outer.maximum import Maximum, SumLargest
 from cvxcomp.outer.piecewise import hinge
+
+
+@lru_cache(maxsize=1)
+def _decomposed(entries: bytes, order: int) -> tuple[Array, Array]:
+    """A Newton step asks for the prox and then for the face of one matrix."""
+    eigenvalues, Q = np.linalg.eigh(np.frombuffer(entries).reshape(order, order))
+    eigenvalues.flags.writeable = Q.flags.writeable = False
+    return eigenvalues, Q
 
 
 class Spectral(Grouped):
@@ -43,12 +52,12 @@ class Spectral(Grouped):
         return np.array([self.of_eigenvalues(np.ones(1)).values(eigenvalues).sum()])
 
     def dual(self, v: Array, gamma: float) -> Array:
-        eigenvalues, Q = np.linalg.eigh(self.matrix(v))
+        eigenvalues, Q = _decomposed(self.matrix(v).tobytes(), self.order)
         y = self.of_eigenvalues(self.weight).dual(eigenvalues, gamma)
         return np.ravel((Q[:, y != 0] * y[y != 0]) @ Q[:, y != 0].T)
 
     def face(self, v: Array, gamma: float) -> Face:
-        eigenvalues, Q = np.linalg.eigh(self.matrix(v))
+        eigenvalues, Q = _decomposed(self.matrix(v).tobytes(), self.order)
         eigenvalues, Q, size = eigenvalues[::-1], Q[:, ::-1], self.order
         f = self.of_eigenvalues(self.weight)
         inner, y = f.face(eigenvalues, gamma), f.dual(eigenvalues, gamma)

@@ -137,7 +137,7 @@ def _mehrotra(
         dual = p.gradient + p.B @ d + p.damping * d + pulled
         primal = z - p.q * y - accumulate(row, sign * excess, m)
         products = excess * room
-        gap, size = float(products.sum()), max(1.0, largest(y))
+        gap, size = float(excess @ room), max(1.0, largest(y))
         error = max(largest(dual) / size, largest(primal) / max(1.0, largest(d)), gap / start / GAP_ROOM)
         waited = 0 if error < best[2] or (error <= tolerance and gap < last_gap / 2) else waited + 1
         best, last_gap = (d, y, error) if error <= max(best[2], tolerance) else best, gap
@@ -164,7 +164,7 @@ def _mehrotra(
             )
             droom = -sign * dy[row]
             dexcess = pull - ratio * droom
-            worst = max(largest(np.minimum(droom / room, 0.0)), largest(np.minimum(dexcess / excess, 0.0)))
+            worst = largest(np.minimum(np.minimum(droom / room, dexcess / excess), 0.0))
             if not correcting:
                 t = 1 / max(worst, 1.0)
                 centring = (float((excess + t * dexcess) @ (room + t * droom)) / gap) ** 3

@@ -57,8 +57,8 @@ class ProximalMultipliers:
         p, gamma, d = self.problem, self.gamma, self.d
         self.iterations += 1
         accuracy = 0.5 / self.iterations**1.1  # his epsilon_k, which must be summable
+        v = p.c + p.J @ d + gamma * self.y
         for steps in range(NEWTON_STEPS + 1):
-            v = p.c + p.J @ d + gamma * self.y
             y = p.h.dual(v, gamma)
             self.residual = self.f.gradient(d) + p.damping * d + p.J.T @ y
             gradient = self.residual + gamma * (d - self.d)
@@ -80,7 +80,9 @@ class ProximalMultipliers:
             if not all_finite(direction):
                 self.convex = False
                 break
-            d = d + self._search(d, v, direction, float(gradient @ direction)) * direction
+            change = p.J @ direction
+            t = self._search(d, direction, v, change, float(gradient @ direction))
+            d, v = d + t * direction, v + t * change
         self.newton_steps += steps
         self.shortfall = gamma * (y - self.y)
         self.d, self.y = d, y
@@ -89,9 +91,9 @@ class ProximalMultipliers:
             gamma / (5.0 if steps <= EASY else 2.0 if steps <= HARD else 1.5 if steps < NEWTON_STEPS else 1.0),
         )
 
-    def _search(self, d: Array, v: Array, direction: Array, first: float) -> float:
+    def _search(self, d: Array, direction: Array, v: Array, change: Array, first: float) -> float:
         """A step near the minimum of psi on a line. Slopes keep their accuracy long after values lose it."""
-        p, change = self.problem, self.problem.J @ direction
+        p = self.problem
 
         def slope(t: float) -> float:
             at = d + t * direction

@@ -11,7 +11,7 @@ from cvxcomp.linalg.arrays import Array
 from cvxcomp.model.composite import Composite
 from cvxcomp.model.terms import Term
 from cvxcomp.outer.ball import Ball
-from cvxcomp.outer.base import Outer
+from cvxcomp.outer.base import Grouped, Outer
 from cvxcomp.outer.folded import Folded
 from cvxcomp.outer.piecewise import Piecewise
 from cvxcomp.outer.second_order_cone import SecondOrderCone
@@ -65,6 +65,16 @@ class Regulariser:
         for piece, (outer, unit) in zip(self.pieces, self._scaled, strict=True):
             x[piece.entries] = piece.roots + outer.prox(piece.argument(v) / unit, step) * unit / piece.multiples
         return np.minimum(np.maximum(x, self.lower), self.upper) if self.bounded else x
+
+    def prox_and_value(self, v: Array, step: float) -> tuple[Array, float]:
+        """A norm's value at its prox is the product with its subgradient there, which spares a decomposition."""
+        if self.bounded or [isinstance(p.outer, Grouped) and not p.hard for p in self.pieces] != [True]:
+            return (x := self.prox(v, step)), self.value(x)
+        x, piece, (outer, unit) = v.copy(), self.pieces[0], self._scaled[0]
+        y = outer.dual(z := piece.argument(v) / unit, step)
+        z -= step * y
+        x[piece.entries] = piece.roots + z * unit / piece.multiples
+        return x, float(y @ z)
 
     def restricted(self, entries: Array, metric: Array) -> Regulariser:
         place = np.full(self.lower.size, -1)

@@ -26,11 +26,11 @@ def spectral_descent(
     start, level = x, recent[0]
     for _ in range(steps):
         for _ in range(BACKTRACKS):
-            trial = r.prox(x - gradient / (mu * r.metric), 1 / mu)
+            trial, nonsmooth = r.prox_and_value(x - gradient / (mu * r.metric), 1 / mu)
             d = trial - x
             length = float(r.metric @ (d * d))
             value, slope = smooth(trial)
-            value += r.value(trial)
+            value += nonsmooth
             if value <= max(recent) - SUFFICIENT * mu * length + 10 * EPS * abs(value):
                 break
             mu *= 3.0

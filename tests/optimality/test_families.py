@@ -58,13 +58,15 @@ def test_a_pole_is_crossed_once_its_side_has_shown_no_solution(start):
 
 @pytest.mark.parametrize("algorithm", ["auto", "sqp"])
 @pytest.mark.parametrize("background", [False, True])
-@pytest.mark.parametrize("seed", range(3))
-def test_a_valley_that_falls_for_ever_is_not_optimal(seed, background, algorithm):
+@pytest.mark.parametrize(
+    ("seed", "loss"), [(s, cp.sum_squares) for s in (0, 1, 5, 18)] + [(s, cc.soft_l1) for s in (1, 3)]
+)
+def test_a_valley_that_falls_for_ever_is_not_optimal(seed, loss, background, algorithm):
     """The data curve upward, and with positive parameters the curve cannot: its best fit lies at infinity."""
     rng, t = np.random.default_rng(seed), np.linspace(0.2, 10, 25)
     y = 10 ** rng.uniform(0, 2) * (t + 0.02 * t**2 * (-1 if background else 1) + background * -1e-3 * t**3)
     top, half, slope = (cp.Variable(value=value, nonneg=value > 1) for value in (2.0, 50.0, 1.0))
-    problem = cp.Problem(cp.Minimize(cp.sum_squares(top * t / (half + t) + background * slope * t - y)))
+    problem = cp.Problem(cp.Minimize(loss(top * t / (half + t) + background * slope * t - y)))
     result = cc.solve(problem, algorithm=algorithm, max_iter=300)
     assert result.status == "user_limit"
 
@@ -74,6 +76,13 @@ def test_a_large_solution_that_is_not_isolated_is_no_runaway():
     y = 1e9 * t + 1e7 * np.cos(9 * t)
     solved(cp.sum_squares(a * b * t - y))
     assert a.value * b.value == pytest.approx(t @ y / (t @ t))
+
+
+def test_a_ray_of_solutions_is_no_runaway():
+    t, a, b = np.linspace(1, 2, 9), cp.Variable(value=1.0), cp.Variable(value=1.0)
+    y = 1e7 * t + 1e5 * np.cos(9 * t)
+    solved(cp.sum_squares(a * t / b - y), [b >= 1e4])
+    assert a.value / b.value == pytest.approx(t @ y / (t @ t))
 
 
 SPELLED = {
