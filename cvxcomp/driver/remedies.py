@@ -173,11 +173,11 @@ def other_method(setup: Setup, driver: Driver, stall: Stall) -> Rows[Verdict | N
 
 
 def new_start(setup: Setup, driver: Driver, stall: Stall) -> Rows[Verdict | None]:
-    """Where the start was ours, a local minimum of the violation may be our doing."""
-    if stall.verdict.status != "infeasible" or not np.isnan(setup.given).any():
+    """Where the start was ours, or was zero, a local minimum of the violation may be no fault of the model."""
+    if stall.verdict.status != "infeasible" or (start := next(setup.other_starts, None)) is None:
         return stall.verdict
     driver.set_aside(stall.verdict)
-    setup.restart(driver, next(setup.other_starts))
+    setup.restart(driver, start)
     return None
     yield
 

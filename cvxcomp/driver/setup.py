@@ -158,5 +158,10 @@ class Setup:
 
 
 def _other_starts(model: Composite, given: Array, seed: int) -> Iterator[Array]:
-    yield np.where(np.isnan(given), -seeded_start(model, given, seed), given)
-    yield np.where(np.isnan(given), sampled_start(model, np.ones(given.size), np.random.default_rng(seed)), given)
+    """Starts that differ in the entries that the user left open, or else in those that are zero."""
+    if (unset := np.isnan(given)).any():
+        yield np.where(unset, -seeded_start(model, given, seed), given)
+    elif (unset := given == 0).any():
+        yield seeded_start(model, np.where(unset, np.nan, given), seed)
+    if unset.any():
+        yield np.where(unset, sampled_start(model, np.ones(given.size), np.random.default_rng(seed)), given)
