@@ -32,6 +32,7 @@ JAMMED, JAMMED_STEPS = 1e-2, 10  # this many steps in a row, each this short
 HOPELESS = 1e5  # an inertia correction from which a full step counts as that short
 LAST_STEPS = 7  # once mu is at its last value; Newton's method needs fewer, unless rounding holds it up
 OUTSIDE_STEPS = 150  # for one mu. Where nothing is violated each step is a sure descent, and none is counted
+CUT_SHORT, OFF_PATH = 0.3, 100.0  # a step this short, on a slope this many times mu, is far from the path
 DIVERGED = 1e10  # units
 
 
@@ -50,7 +51,10 @@ def barrier(run: Run, smoothing: Smoothing, now: Interior, mu: float) -> Iterato
             accepts.clear()
         if not system.factor() or not (found := _line_search(run, system, accepts, mu, watchdog)):
             return
-        now, length, longest = found
+        now, length, longest, slope = found
+        if now.blocks and length < CUT_SHORT and abs(slope) > OFF_PATH * mu:
+            mu /= FALL  # with so small a mu, the steps would creep along the curved boundary of the cone
+            accepts.clear()
         system.linearise(now)
         yield smoothing.trial(now, mu, system.error(0.0))
         jammed, cut = (jammed + 1) * (length < JAMMED or system.shift > HOPELESS), (cut + 1) * (length < longest / 3)
@@ -67,8 +71,8 @@ def _next_mu(mu: float, error: float, matrices: bool) -> float:
 
 def _line_search(
     run: Run, system: PrimalDual, accepts: Filter, mu: float, watchdog: bool
-) -> tuple[Interior, float, float] | None:
-    """The next point, the length of its step, and the longest that the boundary allowed."""
+) -> tuple[Interior, float, float, float] | None:
+    """The next point, the length of its step, the longest that the boundary allowed, and the slope along it."""
     now, share = system.at, max(TO_BOUNDARY, 1 - mu)
     direction = system.direction(mu, now.residual)
     if not all_finite(direction.y):
@@ -86,7 +90,7 @@ def _line_search(
         if new and (
             accepts(before, new.pair(mu), length, slope) or (watchdog and 0 < new.violation < max(2 * before[0], 1.0))
         ):
-            return new, length, longest
+            return new, length, longest, slope
         if new and length == longest and new.violation >= now.violation > 0:
             residual, t, last = now.residual, length, np.inf
             for _ in range(CORRECTIONS):
@@ -96,6 +100,6 @@ def _line_search(
                 corrected = system.direction(mu, residual)
                 new = tried(corrected, t := corrected.longest(now, share))
                 if new and accepts(before, new.pair(mu), length, slope):
-                    return new, t, t
+                    return new, t, t, slope
         length /= 2
     return None

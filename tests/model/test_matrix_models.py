@@ -90,6 +90,16 @@ def test_a_controller_from_a_start_that_does_not_stabilise(seed):
     assert result.history[-1].step == "newton" and result.stationarity < 1e-11
 
 
+def test_a_plant_with_few_inputs_is_stabilised_without_creeping():
+    rng, n = np.random.default_rng(5), 6
+    A, B = rng.normal(size=(n, n)) / n**0.5 + 0.2 * np.eye(n), rng.normal(size=(n, 2))
+    K, P = var(np.zeros((2, n))), var(np.eye(n), symmetric=True)
+    F = A + B @ K
+    constraints = [F.T @ P + P @ F << -np.eye(n) / 10, P >> np.eye(n)]
+    solved(cp.sum_squares(K) + cp.trace(P) / 10, constraints, max_iter=250)
+    assert np.linalg.eigvals(F.value).real.max() < 0 < np.linalg.eigvals(A).real.max()
+
+
 def test_a_rank_one_solution():
     M, x = np.random.default_rng(5).normal(size=(8, 8)), var(np.zeros((8, 8)), symmetric=True)
     X = x + x**3

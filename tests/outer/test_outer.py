@@ -115,3 +115,12 @@ def test_prox_of_a_nonconvex_penalty_beats_a_grid(penalty, weights, v, gamma):
         return gamma * penalty.profile(np.abs(z), *weights)[0] + (z - v) ** 2 / 2
 
     assert cost(h.prox(np.array([v]), gamma))[0] <= cost(grid).min() + 1e-12
+
+
+@pytest.mark.parametrize("shape", [(40, 55), (55, 40)])
+@pytest.mark.parametrize("gamma", [1e-6, 0.5, 8.0, 1e3])
+def test_the_prox_of_a_large_nuclear_norm_shrinks_the_singular_values(shape, gamma):
+    V = np.random.default_rng(0).normal(size=shape)
+    U, s, Vt = np.linalg.svd(V, full_matrices=False)
+    prox = Nuclear(np.ones(1), V.size, shape[0]).prox(V.ravel(order="F"), gamma)
+    assert prox.reshape(shape, order="F") == pytest.approx((U * np.maximum(s - gamma, 0)) @ Vt, abs=1e-11)
