@@ -59,7 +59,8 @@ def removable_pole(_):
     return cp.Problem(cp.Minimize((cc.sin(x) / x - 2 / np.pi) ** 2 + (x + np.pi / 2) ** 2)), {}, 0.0
 
 
-def duration_at_zero(_):
+def duration_at_zero(monkeypatch):
+    monkeypatch.setattr("cvxcomp.driver.setup._other_starts", lambda *_: iter(()))  # a new start would help too
     x, v, u, T = (cp.Variable(k, value=np.zeros(k)) for k in (5, 5, 4, ()))
     ends = [x[0] == 0, v[0] == 0, x[4] == 900, v[4] == 0, cp.abs(u) <= 0.01, T >= 0]
     motion = [x[1:] == x[:-1] + T / 4 * v[:-1], v[1:] == v[:-1] + T / 4 * u]

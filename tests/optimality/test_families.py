@@ -23,7 +23,7 @@ def test_a_fit_from_ones_is_scipys_from_the_truth(curve, loss, seed):
     assert_right(*families.fit(curve, loss, 2 * seed))
 
 
-@pytest.mark.parametrize("seed", [0, 1, 2, 3, 40, 52])
+@pytest.mark.parametrize("seed", [0, 1, 2, 3, 52, 122])
 @pytest.mark.parametrize("make", [families.trip, families.glide, families.tank])
 def test_a_flat_point_of_the_violation_is_not_infeasible(make, seed):
     assert_right(*make(seed))
