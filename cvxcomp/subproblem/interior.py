@@ -26,6 +26,7 @@ from cvxcomp.subproblem.problem import Scaled
 MAX_ITERATIONS = 80
 TO_BOUNDARY = 0.995
 PATIENCE = 12  # iterations without a better point: rounding has won, or there is no solution
+PROGRESS = 0.9  # of a usable error: a smaller gain is no reason to go on
 FIRST_SHIFT, LARGEST_SHIFT = 1e-7, 1e3  # added to an indefinite B for one iteration, as IPOPT does
 REFINE_BELOW = 1e-4  # until then, the regularisation is small beside the errors
 NEAR_BOUND = 30.0  # a multiplier that starts further from its bound is not expected to reach it
@@ -139,7 +140,7 @@ def _mehrotra(
         products = excess * room
         gap, size = float(excess @ room), max(1.0, largest(y))
         error = max(largest(dual) / size, largest(primal) / max(1.0, largest(d)), gap / start / GAP_ROOM)
-        waited = 0 if error < best[2] or (error <= tolerance and gap < last_gap / 2) else waited + 1
+        waited = 0 if error < (PROGRESS if error <= USABLE else 1.0) * best[2] or (error <= tolerance and gap < last_gap / 2) else waited + 1
         best, last_gap = (d, y, error) if error <= max(best[2], tolerance) else best, gap
         if loose and loose(d[:steps], gap, largest(dual) / size) and largest(primal[p.binding]) <= 10 * tolerance:
             return d, y, error
@@ -150,6 +151,8 @@ def _mehrotra(
             or waited > (PATIENCE if best[2] > USABLE else 2)
         ):
             break
+        if error <= USABLE:  # from here the regularisation would hold the error up, and the best point is safe
+            kkt.sharpen()
         ratio, kkt.rough = excess / room, convex and error >= REFINE_BELOW
         shift, compliance = shift / 5 * (shift > FIRST_SHIFT / 100), p.q + accumulate(row, ratio, m)
         while not (factored := kkt.factor(p.damping + shift, compliance, check=not convex)) and shift < LARGEST_SHIFT:
