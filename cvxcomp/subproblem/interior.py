@@ -140,7 +140,8 @@ def _mehrotra(
         products = excess * room
         gap, size = float(excess @ room), max(1.0, largest(y))
         error = max(largest(dual) / size, largest(primal) / max(1.0, largest(d)), gap / start / GAP_ROOM)
-        waited = 0 if error < (PROGRESS if error <= USABLE else 1.0) * best[2] or (error <= tolerance and gap < last_gap / 2) else waited + 1
+        gained = error < (PROGRESS if error <= USABLE else 1.0) * best[2]
+        waited = 0 if gained or (error <= tolerance and gap < last_gap / 2) else waited + 1
         best, last_gap = (d, y, error) if error <= max(best[2], tolerance) else best, gap
         if loose and loose(d[:steps], gap, largest(dual) / size) and largest(primal[p.binding]) <= 10 * tolerance:
             return d, y, error
