@@ -88,7 +88,7 @@ def _search(run: Run, directions: Iterable[Array], kind: str, lengths: Array = L
     for d in filter(largest, directions):
         gain, d = CLEAR_GAIN * merit.rounding(iterate, iterate.y), d / largest(d / run.scale.unit)
         for length in lengths:
-            moved = model.at(np.clip(iterate.point.x + length * d, model.bounds.lower, model.bounds.upper))
+            moved = model.at(iterate.point.x + length * d)
             if lagrangian(moved) >= lagrangian(iterate.point) - gain:
                 continue
             if (landings := landings - 1) < 0:

@@ -179,9 +179,9 @@ class Driver:
 
     def polish(self, step: Callable[[], Trial | None]) -> Rows[None]:
         """Take Newton steps while each at least halves the residuals."""
+        floor = MACHINE_PRECISION * (DECOMPOSED if self.run.model.h.curved else 1.0)
         for _ in range(POLISH_STEPS):
             error = self.run.iterate.residuals.error
-            floor = MACHINE_PRECISION * (DECOMPOSED if self.run.model.h.curved else 1.0)
             if error <= floor or not self.history.may_continue or not (trial := step()):
                 return
             reached = self.run.iterate_at(trial.point, trial.y, trial.step)

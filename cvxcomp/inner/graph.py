@@ -179,7 +179,7 @@ class Graph:
                 seen.add(op.number)
                 if expand and op.args and op.rule is None:
                     self.replace(op, self.expand(op))
-                stack += [(op, True)]
+                stack.append((op, True))
                 stack += [(parent, False) for parent in op.parents if parent.number not in seen]
 
     def _allocate(self, size: int, degree: Degree, node: Any, **facts: Any) -> Op:

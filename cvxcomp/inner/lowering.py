@@ -127,7 +127,8 @@ class Lowering:
         if not varies and pending:
             return PENDING
         if not varies:  # each difference holds a negated constant, and CVXPY's evaluation is slow
-            return require_finite(-1.0 * lowered if node.__class__ is NegExpression else node.value, node)
+            value = -1.0 * self._lowered[children[0]] if node.__class__ is NegExpression else node.value
+            return require_finite(value, node)
         if empty and not (node.size and any(arg.size for arg in node.args if not arg.is_constant())):
             return _of_nothing(node)
         if node.__class__ not in self._rules and key not in self.overrides:

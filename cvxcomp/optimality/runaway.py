@@ -14,6 +14,7 @@ from cvxcomp.subproblem.problem import Linearisation, Step, Subproblem
 SUSPECT = 1e3  # growth beyond the first units, or of the terms beyond the data, from which a point is examined
 LONG_STEP = 0.05  # of a variable's size; on a slope that fades as 1 / x^p, Newton's step is x / (p + 1)
 DAMPINGS = (1e2, 1e4, 1e6)  # times the rounding error: a slope that is mere rounding then gives a short step
+LEVEL, HIGHER = 1e2, 1e4  # times the rounding error: a change in the objective that is none, and a clear one
 HOPELESS = 1e6  # terms this far beyond the data leave no digits in which a slope could show
 
 
@@ -54,8 +55,8 @@ def _on_asymptote(point: Point, first_unit: Array, rounding: float) -> bool:
         return False
     points = [point.model.at(np.where(grown, t * point.x, point.x)) for t in (2.0, 0.5, 1 / growth[grown].min())]
     out, back, first = (other.objective - point.objective for other in points)
-    level = max(abs(out), abs(back)) <= DAMPINGS[0] * rounding
-    return level and first > DAMPINGS[1] * rounding and largest(points[0].violations) <= 2 * largest(point.violations)
+    level = max(abs(out), abs(back)) <= LEVEL * rounding
+    return level and first > HIGHER * rounding and largest(points[0].violations) <= 2 * largest(point.violations)
 
 
 def _damped_newton(problem: Subproblem, y: Array, rounding: float, orderings: Orderings) -> Step | None:

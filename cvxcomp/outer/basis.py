@@ -24,7 +24,7 @@ class Selection:
     size: int
 
     def apply(self, M: Matrix) -> Matrix:
-        return M[self.index] if M.__class__ is np.ndarray else take_rows(M, self.index)
+        return take_rows(M, self.index)
 
     def adjoint(self, w: Array) -> Array:
         result = np.zeros(self.size)

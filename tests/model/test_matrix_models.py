@@ -36,7 +36,7 @@ def test_a_nuclear_norm_of_a_large_nonlinear_matrix():
     U, s, Vt = np.linalg.svd(M, full_matrices=False)
     assert np.exp(X.value) == pytest.approx((U * np.maximum(s - 1, 0)) @ Vt, abs=1e-7)
     assert result.manifold[norm].rank == np.count_nonzero(s > 1)
-    assert result.subproblems <= 10  # none is spent on correcting the first steps, which overshoot by 1e13
+    assert result.subproblems <= 9  # none is spent on correcting the first step, which overshoots by 1e13
 
 
 def test_a_diagonal_scaling_undoes_one():

@@ -59,7 +59,7 @@ def test_a_pole_is_crossed_once_its_side_has_shown_no_solution(start):
 @pytest.mark.parametrize("algorithm", ["auto", "sqp"])
 @pytest.mark.parametrize("background", [False, True])
 @pytest.mark.parametrize(
-    ("seed", "loss"), [(s, cp.sum_squares) for s in (0, 1, 5, 18)] + [(s, cc.soft_l1) for s in (1, 3)]
+    ("seed", "loss"), [(s, cp.sum_squares) for s in (0, 1, 2, 5, 18)] + [(s, cc.soft_l1) for s in (1, 3)]
 )
 def test_a_valley_that_falls_for_ever_is_not_optimal(seed, loss, background, algorithm):
     """The data curve upward, and with positive parameters the curve cannot: its best fit lies at infinity."""
