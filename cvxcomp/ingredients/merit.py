@@ -83,7 +83,7 @@ class Merit:
 
     def least_penalty(self, y: Array) -> float:
         """The penalty parameter from which the penalty is exact, if the multipliers are y."""
-        return largest(y[self.model.penalised] / self._units[self.model.penalised])
+        return largest(self.model.h.least_weights(y)[self.model.penalised] / self._units[self.model.penalised])
 
     @property
     def largest_weight(self) -> float:
@@ -94,7 +94,7 @@ class Merit:
         model, scale = self.model, self.scale
         if model.unconstrained:
             return self.weights
-        sizes, units = model.h.uniform(np.abs(y)), scale.objective / scale.rows
+        sizes, units = model.h.uniform(model.h.least_weights(y)), scale.objective / scale.rows
         weights = np.where(self.weights == np.inf, HARD_WEIGHT * sizes + units, self.weights)
         if self.monotone or not self.steered:
             return weights

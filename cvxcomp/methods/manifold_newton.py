@@ -121,7 +121,8 @@ def _sqp_step(problem: Scaled, face: Face, gamma: float, orderings: Orderings) -
 def _judged(trial: Trial, iterate: Iterate, merit: Merit) -> Trial:
     """Accepted unless the objective rises, with each constraint weighted above its new multiplier."""
     model, weights = merit.model, merit.finite_weights(trial.y)
-    weights = np.where(model.objective, weights, np.maximum(weights, 2 * model.h.uniform(np.abs(trial.y))))
+    least = model.h.uniform(model.h.least_weights(trial.y))
+    weights = np.where(model.objective, weights, np.maximum(weights, 2 * least))
     gain = float(weights @ (iterate.point.values - trial.point.values))
     rounding = ROUNDING_LEVEL * merit.rounding(iterate, trial.y)
     accepted = gain >= -rounding and usable(trial.point, trial.y)

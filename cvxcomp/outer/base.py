@@ -95,6 +95,10 @@ class Outer:
         """Sizes raised to be equal on entries that cannot be scaled apart."""
         return sizes
 
+    def least_weights(self, y: Array) -> Array:
+        """For a constraint: the largest of these over a group is the least weight that admits the multipliers y."""
+        return np.abs(y)
+
     def shift(self, z: Array) -> Array | None:
         """A vector near z by which the argument can be moved at the cost of a constant, if there is one."""
         return None

@@ -71,6 +71,9 @@ class Cone(Grouped):
         high = np.where(self.contains(groups), 0.0, 4 * np.abs(groups).max(axis=1))
         return _root(lambda s: self.contains(groups + s[:, None] * self.inward), 0 * high, high) if high.any() else high
 
+    def least_weights(self, y: Array) -> Array:
+        return np.asarray(np.abs(y.reshape(-1, self.width) @ self.inward).repeat(self.width))
+
     def dual(self, v: Array, gamma: float) -> Array:
         return self._priced(v / gamma)[0].y.ravel()
 

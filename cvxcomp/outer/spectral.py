@@ -127,6 +127,10 @@ class NegativeSemidefinite(Spectral):
     def of_eigenvalues(self, weight: Array) -> Outer:
         return hinge(self.order).rescaled(weight.repeat(self.order), np.ones(self.order))
 
+    def least_weights(self, y: Array) -> Array:
+        """The Frobenius norm, which bounds the largest eigenvalue without a decomposition."""
+        return np.full(self.size, np.linalg.norm(y))
+
     def expression(self, z: Any, coefficients: Sequence[Any]) -> Modelled:
         if self.hard:
             return 0.0, [self.matrix(z) << 0]

@@ -64,6 +64,9 @@ class Sum(Outer):
     def uniform(self, sizes: Array) -> Array:
         return sizes if self._only else self._gather(lambda rows, part: part.uniform(sizes[rows]))
 
+    def least_weights(self, y: Array) -> Array:
+        return np.abs(y) if self._only else self._gather(lambda rows, part: part.least_weights(y[rows]))
+
     def steepness(self, z: Array) -> Array:
         return self._only.steepness(z) if self._only else self._gather(lambda rows, part: part.steepness(z[rows]))
 
