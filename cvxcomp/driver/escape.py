@@ -84,6 +84,7 @@ def _search(run: Run, directions: Iterable[Array], kind: str, lengths: Array = L
 
     # Each landing solves subproblems. A large model gets a few, at the lengths that serve most often.
     large = (model.n >= LARGE and not model.unconstrained) or model.m >= 10 * LARGE
+    large |= model.m >= LARGE and any(part.program == "SDP" for part in model.h.parts)
     lengths, landings = (lengths[2:5:2], LANDINGS) if large and lengths is LENGTHS else (lengths, np.inf)
     for d in filter(largest, directions):
         gain, d = CLEAR_GAIN * merit.rounding(iterate, iterate.y), d / largest(d / run.scale.unit)

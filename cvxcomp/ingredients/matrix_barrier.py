@@ -1,123 +1,141 @@
-"""The barrier of a matrix inequality Z <= 0, and of lambda_max(Z), which is the least level t with Z <= t I.
+"""The barrier of a matrix inequality Z <= t I.
 
-The slack S = t I - Z stays positive definite under -mu log det S, and so does the multiplier Y, with S Y = mu I.
-That equation is linearised as Helmberg, Kojima and Monteiro do: dY = mu S^-1 - Y - sym(S^-1 dS Y).
+The slack S = t I - Z stays positive definite under -mu log det S, and the multiplier is about mu S^-1.
+
+A step moves the Cholesky factor of S along a straight line, and not S itself. Near a solution S is almost
+singular, and a straight line in S would leave the cone as soon as its eigenvectors turn by sqrt(mu).
 """
 
 from __future__ import annotations
 
-import math
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import eigh, lapack
 
+from cvxcomp.ingredients.matrix_cones import Cone, symmetric
 from cvxcomp.inner.level import congruence
-from cvxcomp.linalg.arrays import Array, Matrix, largest
+from cvxcomp.lazy import cached_property
+from cvxcomp.linalg.arrays import TINY, Array, Matrix
 
 DRIFT = 0.1  # each barrier is log(e / (1 + DRIFT e)); a plain logarithm would push a free slack on for ever
-ELASTIC = 1e3  # the price of a violated matrix inequality, in scaled units
-TO_BOUNDARY = 0.95  # nearer than this, the eigenvectors have no room left to turn
+TO_BOUNDARY = 0.8  # nearer than this, the eigenvectors have no room left to turn
 
 
-def symmetric(M: Array) -> Array:
-    return np.asarray((M + M.mT) / 2)
-
-
-def as_matrix(z: Array) -> Array:
-    return symmetric(z.reshape(math.isqrt(z.size), -1))
-
-
-class Block(NamedTuple):
-    """The slack and the level on some rows of c. A constraint has no `weight`, and its level stays at zero.
-
-    Unless it starts violated. Then it is `elastic`: it has a weight, and a level that stays above zero.
-    """
-
-    rows: slice
-    weight: float | None
+class Change(NamedTuple):
     S: Array
     level: float
-    elastic: bool = False
+
+
+@dataclass(frozen=True, eq=False)
+class Block:
+    """A cone's slack and level. `centred` is the mu that the last steps have aimed at."""
+
+    cone: Cone
+    S: Array
+    level: float
+    centred: float
 
     @staticmethod
-    def start(rows: slice, weight: float | None, z: Array, push: float) -> Block:
-        values, Q = np.linalg.eigh(as_matrix(z[rows]))
-        if elastic := bool(weight is None and values[-1] > push):
-            weight = ELASTIC
-        level = 0.0 if weight is None else float(values[-1] + math.sqrt(push) * max(np.ptp(values), 1.0))
-        return Block(rows, weight, (Q * np.maximum(level - values, push)) @ Q.T, level, elastic)
+    def start(cone: Cone, z: Array, push: float, mu: float) -> Block:
+        """With a level, if the cone has one, that is well above the largest eigenvalue."""
+        values, level = np.linalg.eigvalsh(Z := cone.matrix(z)), 0.0
+        if cone.weight is not None:
+            room = values[-1] + push if cone.elastic else np.sqrt(push) * max(np.ptp(values), 1.0)
+            level = float(values[-1] + room)
+        return Block(cone, level * np.eye(len(Z)) - Z, level, mu)
 
-    def first_multiplier(self, mu: float, known: Array | None) -> Array:
-        if known is None:
-            return np.eye(len(self.S)) * (1.0 if self.weight is None or self.elastic else self.weight / len(self.S))
-        values, Q = np.linalg.eigh(as_matrix(known[self.rows]))
-        return symmetric((Q * np.maximum(values, 0.0)) @ Q.T + mu * np.linalg.inv(self.S))
+    @property
+    def multipliers(self) -> Array:
+        """Those of the cone's rows, if the point is on the path."""
+        return self.cone.multipliers(self.centred * self.push)
 
-    def residual(self, z: Array) -> Array:
-        return np.ravel(as_matrix(z[self.rows]) + self.S - self.level * np.eye(len(self.S)))
+    @cached_property
+    def spectrum(self) -> tuple[Array, Array]:
+        """The eigenvalues of S, from the largest, and its eigenvectors."""
+        values, Q = np.linalg.eigh(self.S)
+        return np.abs(values[::-1]) + TINY, Q[:, ::-1]
 
+    @cached_property
+    def inverse(self) -> Array:
+        values, Q = self.spectrum
+        return np.asarray((Q / values) @ Q.T)
+
+    @cached_property
+    def push(self) -> Array:
+        """The gradient of `logs` by S."""
+        values, Q = self.spectrum
+        return np.asarray(self.cone.emphasis * (Q * (1 / (values * (1 + DRIFT * values)) - self.cone.recall)) @ Q.T)
+
+    @cached_property
     def logs(self) -> float:
-        values = np.linalg.eigvalsh(self.S)
-        return float(np.log(values / (1 + DRIFT * values)).sum() + (np.log(self.level) if self.elastic else 0.0))
+        values = self.spectrum[0]
+        total = self.cone.emphasis * (np.log(values / (1 + DRIFT * values)) - self.cone.recall * values).sum()
+        return float(total + (np.log(self.level) if self.cone.elastic else 0.0))
 
-    def moved(self, step: Block, t: float) -> Block:
-        return self._replace(S=self.S + t * step.S, level=self.level + t * step.level)
+    def relative(self, M: Array) -> Array:
+        """S^-1/2 M S^-1/2, in the basis of the eigenvectors."""
+        values, Q = self.spectrum
+        root = Q / np.sqrt(values)
+        return np.asarray(root.T @ M @ root)
 
-    def longest(self, step: Block) -> float:
-        level = TO_BOUNDARY / max(-step.level / self.level, TO_BOUNDARY) if self.elastic else 1.0
-        return min(longest_step(self.S, step.S), level)
+    def miss(self, z: Array) -> Array:
+        """How far the slack is from that of z."""
+        return np.asarray(self.cone.matrix(z) + self.S - self.level * np.eye(len(self.S)))
 
-    def reset(self, z: Array) -> Block:
-        """With the slack that leaves no residual, if that is at least half as far inside."""
-        S = self.level * np.eye(len(self.S)) - as_matrix(z[self.rows])
-        return self if lapack.dpotrf(S - 0.5 * self.S)[1] else self._replace(S=S)
+    def exact(self, z: Array) -> Block:
+        """With the slack of z."""
+        return replace(self, S=self.S - self.miss(z))
 
+    def longest(self, change: Change) -> float:
+        """Up to one. An entry between eigenvalues of unlike size only turns their vectors, so it counts less."""
+        values = self.spectrum[0]
+        alike = np.sqrt(np.minimum.outer(values, values) / np.maximum.outer(values, values))
+        fall = -float(np.linalg.eigvalsh(self.relative(change.S) * alike)[0])
+        return TO_BOUNDARY / max(fall, -change.level / self.level if self.cone.elastic else 0.0, TO_BOUNDARY)
 
-def longest_step(M: Array, change: Array) -> float:
-    """Up to one, that keeps M + t change safely positive definite."""
-    try:
-        return TO_BOUNDARY / max(-float(eigh(change, M, eigvals_only=True, check_finite=False)[0]), TO_BOUNDARY)
-    except np.linalg.LinAlgError:
-        return 0.0
+    def moved(self, change: Change, t: float, mu: float | None) -> Block:
+        """With the slack L L', which is S + t dS to first order and is never indefinite. A correction has no mu."""
+        (values, Q), E = self.spectrum, t * self.relative(change.S)
+        L = (Q * np.sqrt(values)) @ (np.tril(E, -1) + np.diag(np.sqrt(1 + E.diagonal())))
+        centred = self.centred + (0.0 if mu is None else t * (mu - self.centred))
+        return Block(self.cone, L @ L.T, self.level + t * change.level, centred)
 
 
 class Linearised:
-    """A block's equations at one point. With dS and the level eliminated, dY is affine in dZ."""
+    """A block's equations at one point. With dS and the level eliminated, the multiplier is affine in dZ."""
 
-    def __init__(self, block: Block, y: Array) -> None:
-        self.block, self.Y = block, as_matrix(y[block.rows])
-        values, Q = np.linalg.eigh(block.S)
-        root = Q * np.sqrt(np.abs(values) * (1 + DRIFT * values))
-        self.inverse, self.push = (Q / values) @ Q.T, (Q / (values * (1 + DRIFT * values))) @ Q.T
-        self.products = np.linalg.eigvalsh(root.T @ self.Y @ root)
-        self._of_level = symmetric(self.inverse @ self.Y)
-        self._spare = (block.weight or 0.0) - np.trace(self.Y)  # the multiplier of an elastic level's bound
-        self._floor = 1 / block.level if block.elastic else 0.0
-        self._stiffness = np.trace(self._of_level) + max(self._spare, 0.0) * self._floor
-
-    def error(self, mu: float) -> float:
-        level = self._spare * self.block.level - mu if self.block.elastic else self._spare
-        return max(largest(self.products - mu), 0.0 if self.block.weight is None else abs(level))
+    def __init__(self, block: Block) -> None:
+        self.block, self.cone = block, block.cone
+        self._bent = block.centred * self.cone.emphasis * block.inverse
+        self._of_level = self._bent @ block.inverse
+        self._floor = 1 / block.level if self.cone.elastic else 0.0
+        self._stiffness = np.trace(self._of_level) + block.centred * self._floor**2
 
     def curvature(self, J: Matrix) -> Array:
         """J' (dY by dZ) J."""
-        side = len(self.Y)
+        side, J = len(self._bent), self.cone.entries(J)
 
         def bend(directions: Array) -> Array:
-            return symmetric(self.inverse @ directions.T.reshape(-1, side, side) @ self.Y).reshape(-1, side**2).T
+            bent = self._bent @ directions.T.reshape(-1, side, side) @ self.block.inverse
+            return symmetric(bent).reshape(-1, side**2).T
 
         total, pulled = congruence(J, bend), J.T @ self._of_level.ravel()
-        return total if self.block.weight is None else total - np.outer(pulled, pulled) / self._stiffness
+        return total if self.cone.weight is None else total - np.outer(pulled, pulled) / self._stiffness
 
-    def step(self, mu: float, miss: Array) -> tuple[Block, Array]:
-        """The changes in the block and in Y, given the residual plus dZ."""
-        weight, E, level = self.block.weight, as_matrix(miss), 0.0
+    def step(self, mu: float | None, E: Array) -> tuple[Change, Array]:
+        """The change in the block, and the new multipliers, where E is dZ plus the miss.
+
+        Without a mu the barrier pulls nowhere, and only resists the change.
+        """
+        weight, level = self.cone.weight, 0.0
+        Y = 0 * E if mu is None else mu * self.block.push
         if weight is not None:
-            level = (mu * (np.trace(self.push) + self._floor) + np.sum(self._of_level * E) - weight) / self._stiffness
+            spare = 0.0 if mu is None else np.trace(Y) + mu * self._floor - weight
+            level = float(spare + np.sum(self._of_level * E)) / self._stiffness
         dS = level * np.eye(len(E)) - E
-        dY = mu * self.push - self.Y - symmetric(self.inverse @ dS @ self.Y)
-        return self.block._replace(S=dS, level=level), dY.ravel()
+        return Change(dS, level), self.cone.multipliers(Y - symmetric(self._bent @ dS @ self.block.inverse))
 
-    def slope(self, step: Block, mu: float) -> float:
-        return float(((self.block.weight or 0.0) - mu * self._floor) * step.level - mu * np.sum(self.push * step.S))
+    def slope(self, change: Change, mu: float) -> float:
+        of_level = (self.cone.weight or 0.0) - mu * self._floor
+        return float(of_level * change.level - mu * np.sum(self.block.push * change.S))

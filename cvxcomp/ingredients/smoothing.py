@@ -1,4 +1,4 @@
-"""The barrier problem of a model whose h is piecewise linear-quadratic, but for the terms of `matrix_barrier`.
+"""The barrier problem of a model whose h is piecewise linear-quadratic, but for the terms of `matrix_cones`.
 
 A row with a kink costs max over lo <= y <= hi of y z. Each finite end of that interval gets a slack e >= 0, with
 
@@ -14,12 +14,12 @@ from typing import NamedTuple
 import numpy as np
 
 from cvxcomp.ingredients.iterate import Trial
-from cvxcomp.ingredients.matrix_barrier import DRIFT, Block, as_matrix, longest_step
+from cvxcomp.ingredients.matrix_barrier import DRIFT, Block, Change
+from cvxcomp.ingredients.matrix_cones import cones_of
 from cvxcomp.linalg.arrays import Array, accumulate, largest, row_maxima
 from cvxcomp.model.point import Point
 from cvxcomp.model.scaling import Scale
 from cvxcomp.optimality.residuals import Residuals
-from cvxcomp.outer.spectral import LambdaMax, Spectral
 
 RELAXED = 1e-9  # added to each inequality but the bounds, so that two opposite ones leave an interior
 UNEVEN = 0.2  # the spread in the logarithms' weights; equal ones would keep a symmetric start on a saddle
@@ -49,7 +49,7 @@ class Direction(NamedTuple):
     slacks: Array
     y: Array
     room: Array
-    blocks: list[Block]
+    blocks: list[Change]
 
     def longest(self, at: Interior, share: float) -> float:
         pairs = zip(at.blocks, self.blocks, strict=True)
@@ -76,9 +76,10 @@ class Smoothing:
     """Which rows have which slacks, and the units, which stay fixed along a path.
 
     With a finite `penalty` the constraints are elastic: all but the bounds may be violated at that price.
+    `entering` is that of `cones_of`.
     """
 
-    def __init__(self, point: Point, scale: Scale, penalty: float) -> None:
+    def __init__(self, point: Point, scale: Scale, penalty: float, entering: bool = False) -> None:
         self.model = model = point.model
         bounds, (plain, entries, multiples) = model.bounds, model.plain
         self.fixed = bounds.lower == bounds.upper
@@ -100,11 +101,7 @@ class Smoothing:
         )
         weights = np.where(model.objective, 1 / self.factor, np.where(bound, np.inf, penalty / self.rows))
         whole = model.h.rescaled(weights, self.rows)
-        self.matrices = [
-            (rows, float(part.weight[0]) if isinstance(part, LambdaMax) else None)
-            for rows, part in whole
-            if isinstance(part, Spectral)
-        ]
+        self.cones = cones_of(whole, point.c / self.rows, model.linear, entering) if whole.curved else []
         lo, hi, q = (whole.padded(values) for values in (whole.scalar.lo, whole.scalar.hi, whole.scalar.q))
         self.holding = np.flatnonzero(bound & self.fixed[self.entry])  # the rows that fix a variable
         self.kinked = ~model.smooth & (lo < hi)
@@ -137,9 +134,9 @@ class Smoothing:
             y[rows[up]] = np.minimum(y[rows], self.hi[rows] - inset)[up]
             y[rows[~up]] = np.maximum(y[rows], self.lo[rows] + inset)[~up]
             y = np.where(self.kinked, y, point.slopes / self.to_model)
-        blocks = [Block.start(rows, weight, point.c / self.rows, push) for rows, weight in self.matrices]
+        blocks = [Block.start(cone, point.c / self.rows, push, mu) for cone in self.cones]
         for block in blocks:
-            y[block.rows] = block.first_multiplier(mu, None if known is None else known / self.to_model).ravel()
+            y[block.cone.rows] = block.multipliers
         return self._at(point, slacks, y, self.prices - self.sign * y[self.row], blocks)
 
     def extent(self, point: Point) -> Array:
@@ -151,7 +148,9 @@ class Smoothing:
         gradient: Array = point.pull(y * self.to_model) * self.columns / self.factor
         return gradient
 
-    def moved(self, at: Interior, direction: Direction, t: float, share: float) -> Interior | None:
+    def moved(
+        self, at: Interior, direction: Direction, t: float, share: float, mu: float | None = None
+    ) -> Interior | None:
         """The point a step of length t away. The inequalities' multipliers take a length of their own."""
         bounds = self.model.bounds
         x = np.minimum(np.maximum(at.point.x + t * self.columns * direction.d, bounds.lower), bounds.upper)
@@ -159,14 +158,18 @@ class Smoothing:
         if not point.finite:
             return None
         dual = to_boundary(at.room, direction.room, share)
-        blocks = [
-            b.moved(step, t).reset(point.c / self.rows) for b, step in zip(at.blocks, direction.blocks, strict=True)
-        ]
-        for rows, _ in self.matrices:
-            dual = min(dual, longest_step(as_matrix(at.y[rows]), as_matrix(direction.y[rows])))
-        y = at.y + np.where(self.equality, t, dual) * direction.y
+        blocks = [block.moved(change, t, mu) for block, change in zip(at.blocks, direction.blocks, strict=True)]
+        y = at.y + np.where(self.equality | ~self.model.scalar, t, dual) * direction.y
         y = np.where(self.model.scalar & ~self.kinked, point.slopes / self.to_model, y)
         return self._at(point, at.slacks + t * direction.slacks, y, at.room + dual * direction.room, blocks)
+
+    def misses(self, at: Interior) -> list[Array]:
+        return [block.miss(at.point.c / self.rows) for block in at.blocks]
+
+    def exact(self, at: Interior) -> Interior:
+        """The same point with the slacks that its matrices have."""
+        blocks = [block.exact(at.point.c / self.rows) for block in at.blocks]
+        return self._at(at.point, at.slacks, at.y, at.room, blocks)
 
     def trial(self, at: Interior, mu: float, error: float) -> Trial:
         """The trial of a point, with the path's own measures in place of the costly test of optimality."""
@@ -190,6 +193,5 @@ class Smoothing:
         cost = float(point.values @ self.model.smooth) / self.factor + float(self.prices @ slacks)
         logs = float(self.weights @ (np.log(slacks / (1 + DRIFT * slacks))))
         for block in blocks:
-            residual[block.rows] = block.residual(z)
-            cost, logs = cost + (block.weight or 0.0) * block.level, logs + block.logs()
+            cost, logs = cost + (block.cone.weight or 0.0) * block.level, logs + block.logs
         return Interior(point, slacks, y, room, residual, float(np.add.reduce(np.abs(residual))), cost, logs, blocks)

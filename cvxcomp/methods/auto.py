@@ -28,6 +28,7 @@ from cvxcomp.subproblem.solver import Solver
 LARGE = 100  # variables; with fewer, another subproblem costs no more than a trial point
 HALVINGS = 3  # of a rejected step, before a large subproblem is solved again with a larger mu
 DAMPING = 1e-2  # times the KKT residual, which keeps the rate quadratic
+FLAT_DAMPINGS = (1.0, 100.0)  # the same, in turn, where an undamped step near a solution fails
 SOME_DECREASE = 1e-4  # of the predicted decrease: makes a trial worth showing to the rule
 
 
@@ -51,7 +52,17 @@ def auto(run: Run, rule: StepRule, mu: float, curvature: Curvature, identified: 
 
 
 def newton_polish(run: Run, mu: float, curvature: Curvature) -> Trial | None:
-    """An all but undamped Newton step near a solution, unless it raises the merit function."""
+    """An all but undamped Newton step near a solution, unless it raises the merit function.
+
+    On a curved h the solution is often not isolated. A damping of the order of the error keeps the rate there.
+    """
+    trial, error = _polishing_step(run, mu, curvature), run.iterate.residuals.error * run.scale.typical_mu
+    for damping in FLAT_DAMPINGS if run.model.h.curved else ():
+        trial = trial or _polishing_step(run, max(mu, damping * error), curvature)
+    return trial
+
+
+def _polishing_step(run: Run, mu: float, curvature: Curvature) -> Trial | None:
     W = curvature.hessian(run.iterate, run.scale)
     step = run.solver.newton(run.subproblem(mu, W), run.iterate.y, rounds=3)
     if step is None:

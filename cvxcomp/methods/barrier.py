@@ -32,7 +32,6 @@ JAMMED, JAMMED_STEPS = 1e-2, 10  # this many steps in a row, each this short
 HOPELESS = 1e5  # an inertia correction from which a full step counts as that short
 LAST_STEPS = 7  # once mu is at its last value; Newton's method needs fewer, unless rounding holds it up
 OUTSIDE_STEPS = 150  # for one mu. Where nothing is violated each step is a sure descent, and none is counted
-CUT_SHORT, OFF_PATH = 0.3, 100.0  # a step this short, on a slope this many times mu, is far from the path
 DIVERGED = 1e10  # units
 
 
@@ -42,7 +41,7 @@ def barrier(run: Run, smoothing: Smoothing, now: Interior, mu: float) -> Iterato
     jammed = cut = same_mu = 0
     system.linearise(now)
     while jammed < JAMMED_STEPS and largest(smoothing.extent(now.point)) < DIVERGED:
-        while mu > LAST_MU and (lower := _next_mu(mu, system.error(mu), bool(now.blocks))) < mu:
+        while mu > LAST_MU and (lower := _next_mu(mu, system.error(mu))) < mu:
             mu, same_mu = lower, 0
             accepts.clear()
         if same_mu >= (LAST_STEPS if mu == LAST_MU else OUTSIDE_STEPS):
@@ -51,28 +50,22 @@ def barrier(run: Run, smoothing: Smoothing, now: Interior, mu: float) -> Iterato
             accepts.clear()
         if not system.factor() or not (found := _line_search(run, system, accepts, mu, watchdog)):
             return
-        now, length, longest, slope = found
-        if now.blocks and length < CUT_SHORT and abs(slope) > OFF_PATH * mu:
-            mu /= FALL  # with so small a mu, the steps would creep along the curved boundary of the cone
-            accepts.clear()
+        now, length, longest = found
         system.linearise(now)
         yield smoothing.trial(now, mu, system.error(0.0))
         jammed, cut = (jammed + 1) * (length < JAMMED or system.shift > HOPELESS), (cut + 1) * (length < longest / 3)
         same_mu += mu == LAST_MU or now.violation > 0
 
 
-def _next_mu(mu: float, error: float, matrices: bool) -> float:
-    """Off the path, a matrix inequality allows only tiny steps, so there mu falls later and by less."""
-    if matrices:
-        return max(FALL * mu, LAST_MU) if error <= 10 * mu else mu
+def _next_mu(mu: float, error: float) -> float:
     solved = error <= min(SOLVED * mu, max(10 * mu, ROUGHLY))
     return max(min(FALL * mu, mu**POWER), LAST_MU) if solved else mu
 
 
 def _line_search(
     run: Run, system: PrimalDual, accepts: Filter, mu: float, watchdog: bool
-) -> tuple[Interior, float, float, float] | None:
-    """The next point, the length of its step, the longest that the boundary allowed, and the slope along it."""
+) -> tuple[Interior, float, float] | None:
+    """The next point, the length of its step, and the longest that the boundary allowed."""
     now, share = system.at, max(TO_BOUNDARY, 1 - mu)
     direction = system.direction(mu, now.residual)
     if not all_finite(direction.y):
@@ -90,7 +83,7 @@ def _line_search(
         if new and (
             accepts(before, new.pair(mu), length, slope) or (watchdog and 0 < new.violation < max(2 * before[0], 1.0))
         ):
-            return new, length, longest, slope
+            return new, length, longest
         if new and length == longest and new.violation >= now.violation > 0:
             residual, t, last = now.residual, length, np.inf
             for _ in range(CORRECTIONS):
@@ -100,6 +93,6 @@ def _line_search(
                 corrected = system.direction(mu, residual)
                 new = tried(corrected, t := corrected.longest(now, share))
                 if new and accepts(before, new.pair(mu), length, slope):
-                    return new, t, t, slope
+                    return new, t, t
         length /= 2
     return None

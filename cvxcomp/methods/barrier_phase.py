@@ -4,18 +4,20 @@ from __future__ import annotations
 
 from collections.abc import Callable, Generator, Iterator
 from copy import copy
+from itertools import islice
 
 import numpy as np
 
 from cvxcomp.ingredients.iterate import Trial
+from cvxcomp.ingredients.matrix_cones import all_are_cones, has_nonlinear_inequality
 from cvxcomp.ingredients.projection import project, scaled_violation
 from cvxcomp.ingredients.run import Run
 from cvxcomp.ingredients.smoothing import Smoothing, pushed_inside
 from cvxcomp.methods.barrier import barrier
+from cvxcomp.methods.semidefinite import semidefinite, way_inside
 from cvxcomp.methods.settings import Settings
 from cvxcomp.model.scaling import Scale
 from cvxcomp.optimality.degenerate import usable
-from cvxcomp.outer.spectral import LambdaMax, NegativeSemidefinite
 from cvxcomp.subproblem.active_set import DENSE_WORK, spectral_work
 from cvxcomp.subproblem.choice import PROX
 
@@ -27,6 +29,7 @@ AFTER_A_PATH = 8  # times fewer trials, on a model where the path has proved its
 PATHS = (0.1, 1e-2, np.inf), (0.1, 1e-2, 1e3), (0.1, 1e-2, np.inf)
 RESUMED = ((1e-6, 1e-4, np.inf),)
 STAGES = (2e-5, 3e-8, 2e-11)  # of the path's error: just above its last three values of mu
+NEWTON_STEPS = 5  # at one stage, on a curved manifold
 PATIENCE = 1000  # iterations on all paths together
 NEAR = 1e-6  # of the error on a path that breaks off: from here SQP can finish
 
@@ -34,8 +37,8 @@ NEAR = 1e-6  # of the error on a path that breaks off: from here SQP can finish
 def can_follow(run: Run, s: Settings) -> bool:
     """Whether the model has a barrier problem, and the user has asked for nothing that only SQP has."""
     model = run.model
-    matrices = all(isinstance(part, LambdaMax | NegativeSemidefinite) and part.weight[0] for part in model.h.parts[1:])
-    smoothed = matrices and spectral_work(model.h, model.n) <= DENSE_WORK and not model.kinks.linearised
+    cones = len(model.h.parts) == 1 or (all_are_cones(model) and spectral_work(model.h, model.n) <= DENSE_WORK)
+    smoothed = cones and not model.kinks.linearised
     unasked = all(option is None for option in (s.rule, s.penalty, s.mu)) and s.hessian != "bfgs" and s.scale
     square = (
         int(np.count_nonzero(~model.objective & model.scalar & ~model.h.one_sided)) <= model.n
@@ -49,7 +52,8 @@ def goes_first(run: Run, s: Settings) -> bool:
     """A convex model takes one subproblem, and a fit under any loss is safer and faster with Gauss-Newton steps."""
     model = run.model
     fit = model.losses or (model.linear[0] and not model.penalised.any() and model.scalar.all())
-    return model.n >= FIRST_FROM and can_follow(run, s) and not (model.affine or model.is_fit or fit)
+    suits = model.n >= FIRST_FROM or has_nonlinear_inequality(model)
+    return suits and can_follow(run, s) and not (model.affine or model.is_fit or fit)
 
 
 def patience(run: Run, s: Settings) -> float:
@@ -66,14 +70,19 @@ def follow(run: Run, newton: Callable[[], Trial | None], resumed: bool) -> Gener
     If one has been followed before, a `resumed` path begins near its end, or it would lead to the same point.
     """
     origin, scale, penalty, left = run.iterate, copy(run.scale), run.merit.penalty, iter(range(PATIENCE))
+    point = origin.point
+    if not resumed and has_nonlinear_inequality(run.model):
+        point = yield from way_inside(run, left)
     for mu, push, elastic in RESUMED if resumed else PATHS:
-        point = pushed_inside(run.iterate.point, run.scale.unit, push)
+        point = pushed_inside(point, run.scale.unit, push)
         if not point.differentiable:
             break
         smoothing = Smoothing(point, Scale(run.model, point, True), elastic)
-        path = barrier(run, smoothing, smoothing.start(point, push, mu, origin.y if resumed else None), mu)
+        method = semidefinite if smoothing.cones else barrier
+        path = method(run, smoothing, smoothing.start(point, push, mu, origin.y if resumed else None), mu)
         if (yield from _until_the_manifold_shows(run, (trial for _, trial in zip(left, path, strict=False)), newton)):
             return True
+        point = run.iterate.point
     if run.iterate is not origin:
         point, y = origin.point, origin.y
         run.merit.rescale(scale)
@@ -103,14 +112,25 @@ def _until_the_manifold_shows(
             return False
         stages = [stage for stage in stages if stage < error]
         yield _to_be_tested(run, trial)
-        if step := newton():
+        if run.model.h.curved:
+            yield from _newton_steps(
+                newton
+            )  # the driver stops at a solution; short of one, the path is cheaper than SQP
+        elif step := newton():
             yield step
-        if step or not stages:
+            return True
+        if not stages:
             return True
     if max(error, violation) > NEAR:
         return False
     yield _to_be_tested(run, Trial(run.iterate.point, run.iterate.y, kind="barrier"))
+    if run.model.h.curved:
+        yield from _newton_steps(newton)
     return True
+
+
+def _newton_steps(newton: Callable[[], Trial | None]) -> Iterator[Trial]:
+    return islice(iter(newton, None), NEWTON_STEPS)
 
 
 def _to_be_tested(run: Run, trial: Trial) -> Trial:

@@ -100,6 +100,12 @@ class Composite:
         twin.__dict__.update(bounds=self.bounds, smooth=self.smooth, is_fit=False, constant_objective=False, losses=[])
         return twin
 
+    def without_objective(self) -> Composite:
+        """The model that only asks for the constraints to hold. It shares the tape."""
+        twin = copy(self)
+        twin.h = self.h.rescaled(1.0 * ~self.objective, np.ones(self.m))
+        return twin
+
     def at(self, x: Array, clip: bool = True) -> Point:
         """The point x, or the nearest one within the bounds, with each lifted variable at its kink's value."""
         x = np.minimum(np.maximum(x, self.bounds.lower), self.bounds.upper) if clip else x

@@ -1,0 +1,119 @@
+"""The terms of h that a barrier path treats as matrix inequalities Z <= t I, each with a level t.
+
+lambda_max(Z) is the least such level. So is |z|, for the matrix that has z as its first row and column.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+import scipy.sparse as sp
+
+from cvxcomp.linalg.arrays import Array, Matrix
+from cvxcomp.model.composite import Composite
+from cvxcomp.outer.base import Outer
+from cvxcomp.outer.norm2 import Norm2
+from cvxcomp.outer.second_order_cone import SecondOrderCone
+from cvxcomp.outer.spectral import LambdaMax, NegativeSemidefinite
+from cvxcomp.outer.sum import Sum
+
+# All in scaled units.
+ELASTIC = 1e3  # the price of a violated matrix inequality
+INSIDE = 1e-10  # an inequality that holds by less may hold by rounding only, and counts as violated
+RECALL = 1.0  # times mu: a price on the trace of each slack, which gives an unbounded cone a centre
+# On the way into the violated inequalities, the others keep their margins. With equal barriers a Lyapunov matrix
+# would shrink to zero on the unstable modes, where the violation no longer tells a gain what to do.
+KEPT, LOOSE_RECALL = 1e3, 1e-3
+MOST_ARROW_ENTRIES = 10_000  # in the matrices of all norms together
+MOST_ARROWS = 20
+
+
+def symmetric(M: Array) -> Array:
+    return np.asarray((M + M.mT) / 2)
+
+
+def as_matrix(z: Array) -> Array:
+    return symmetric(z.reshape(math.isqrt(z.size), -1))
+
+
+class Cone(NamedTuple):
+    """Some rows of c, which are the entries of Z unless an `embedding` maps them to those.
+
+    A constraint has no `weight` on its level, which stays at zero. An `elastic` one has, and its level stays above.
+    """
+
+    rows: slice
+    embedding: Matrix | None
+    weight: float | None = None
+    elastic: bool = False
+    emphasis: float = 1.0  # how many times its barrier counts
+    recall: float = RECALL
+
+    def entries(self, z: Matrix) -> Matrix:
+        """Those of Z, from the values or the Jacobian of the cone's rows."""
+        return z if self.embedding is None else self.embedding @ z
+
+    def multipliers(self, Y: Array) -> Array:
+        """Those of the cone's rows, from that of Z."""
+        return np.ravel(Y) if self.embedding is None else np.asarray(self.embedding.T @ Y.ravel())
+
+    def matrix(self, z: Array) -> Array:
+        return as_matrix(self.entries(z[self.rows]))
+
+    def top(self, z: Array) -> float:
+        """The largest eigenvalue of Z."""
+        return float(np.linalg.eigvalsh(self.matrix(z))[-1])
+
+
+def has_nonlinear_inequality(model: Composite) -> bool:
+    return model.h.curved and any(
+        isinstance(part, NegativeSemidefinite) and not model.linear[rows].all() for rows, part in model.h
+    )
+
+
+def all_are_cones(model: Composite) -> bool:
+    """Whether every part of h beyond the scalar one is. Norms count only beside a nonlinear matrix inequality."""
+    others = [part for part in model.h.parts[1:] if not isinstance(part, LambdaMax | NegativeSemidefinite)]
+    arrows = [part for part in others if isinstance(part, Norm2 | SecondOrderCone)]
+    if len(arrows) < len(others) or (arrows and not has_nonlinear_inequality(model)):
+        return False
+    widths = [part.width for part in arrows for _ in part.weight]
+    return len(widths) <= MOST_ARROWS and sum(width**2 for width in widths) <= MOST_ARROW_ENTRIES
+
+
+def cones_of(h: Sum, z: Array, linear: Array, entering: bool) -> list[Cone]:
+    """The cones of a scaled h at z. `entering` asks for those that lead into the violated nonlinear inequalities."""
+    cones = []
+    for cone, is_constraint in _groups(h):
+        if is_constraint and cone.top(z) < -INSIDE:
+            cone = cone._replace(weight=None, emphasis=KEPT if entering else 1.0)
+        elif is_constraint:
+            to_enter = entering and not linear[cone.rows].all()
+            emphasis = KEPT if entering and not to_enter else 1.0
+            cone = cone._replace(weight=1.0 if to_enter else ELASTIC, elastic=True, emphasis=emphasis)
+        cones.append(cone._replace(recall=LOOSE_RECALL) if entering else cone)
+    return cones
+
+
+def _groups(h: Sum) -> Iterator[tuple[Cone, bool]]:
+    """Each group that counts as a cone with its weight, and whether it is a constraint."""
+    for rows, part in h:
+        if isinstance(part, LambdaMax | NegativeSemidefinite | Norm2 | SecondOrderCone):
+            embedding, is_constraint = _arrow(part), isinstance(part, NegativeSemidefinite | SecondOrderCone)
+            for k in np.flatnonzero(part.weight):
+                first = rows.start + int(k) * part.width
+                yield Cone(slice(first, first + part.width), embedding, float(part.weight[k])), is_constraint
+
+
+def _arrow(part: Outer) -> Matrix | None:
+    """The map from z to [[0, z'], [z, 0]], or from a second-order cone's (t, z) to that less t I."""
+    if not isinstance(part, Norm2 | SecondOrderCone):
+        return None
+    side = part.width + isinstance(part, Norm2)
+    k, every = np.arange(1, side), np.arange(side)
+    entries, columns = np.concatenate([k, k * side, every * (side + 1)]), np.concatenate([k, k, 0 * every])
+    arrow = sp.csr_array((np.where(columns > 0, 1.0, -1.0), (entries, columns)), (side**2, side))
+    return arrow[:, side - part.width :]

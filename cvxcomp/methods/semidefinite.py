@@ -1,0 +1,134 @@
+"""The barrier path of a model with matrix inequalities, which hold at every iterate.
+
+    repeat:
+        linearise c, and find the damped Newton step on the barrier problem
+        while that promises no more than a few times mu:  mu <- mu / 5, and find the step for the new mu
+        move x along the step, and the Cholesky factor of each slack with it
+        correct x by Gauss-Newton steps until the matrices meet their slacks
+        halve the step until the filter accepts it; if it was halved, damp the next one more
+
+The corrections let a step follow the curved boundary of a bilinear inequality, along which it would otherwise creep.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Generator, Iterator
+
+import numpy as np
+
+from cvxcomp.ingredients.evaluation import refusal_of
+from cvxcomp.ingredients.filter import Filter
+from cvxcomp.ingredients.iterate import Trial
+from cvxcomp.ingredients.matrix_cones import KEPT
+from cvxcomp.ingredients.primal_dual import PrimalDual
+from cvxcomp.ingredients.run import Run
+from cvxcomp.ingredients.smoothing import Direction, Interior, Smoothing, pushed_inside
+from cvxcomp.linalg.arrays import all_finite, largest
+from cvxcomp.methods.barrier import DIVERGED, FALL, JAMMED, JAMMED_STEPS, LAST_MU, LAST_STEPS, SHORTEST, TO_BOUNDARY
+from cvxcomp.model.point import Point
+from cvxcomp.model.scaling import Scale
+
+CENTRED = 3.0  # times mu: the decrease that a step promises, below which mu falls
+DAMPED, BARELY = 100.0, 1e-2  # times mu: beyond this damping a step says little, and must promise only this
+LEAST_DAMPING, TAU = 1e-4, 4.0  # times mu; and the factor by which the damping changes
+CORRECTIONS = 6  # of one trial; they converge quadratically if at all
+MET, EXACT = 0.3, 1e-2  # misses, relative to the slacks: the largest that may remain, and one not worth correcting
+PUSH = 1e-2  # the least slack at the start of the way inside
+ENTERED = 1e-7  # how far inside that ends
+SETTLED = 1e-8  # the error at which it has come to a local minimum of the violation instead
+
+
+def semidefinite(run: Run, smoothing: Smoothing, now: Interior, mu: float) -> Iterator[Trial]:
+    """Ends where the path does, or where no step along it is found."""
+    system, accepts = PrimalDual(smoothing, run.solver.orderings), Filter(now.violation)
+    damping, jammed, last_steps = 0.0, 0, 0
+    system.linearise(now)
+    while jammed < JAMMED_STEPS and last_steps < LAST_STEPS and largest(smoothing.extent(now.point)) < DIVERGED:
+        if not system.factor_damped(damping, LEAST_DAMPING * mu):
+            return
+        while _centred(system, direction := system.direction(mu, now.residual), mu) and mu > LAST_MU:
+            mu = max(FALL * mu, LAST_MU)
+            accepts.clear()
+        if not (found := _line_search(run, system, direction, accepts, mu)):
+            return
+        now, length, too_long = found
+        if too_long:
+            damping = max(system.shift, LEAST_DAMPING * mu) * min(too_long, TAU)
+        else:
+            damping = damping / TAU if damping > LEAST_DAMPING**2 * mu else 0.0
+        system.linearise(now)
+        yield smoothing.trial(now, mu, system.error(0.0))
+        jammed, last_steps = (jammed + 1) * (length < JAMMED), last_steps + (mu == LAST_MU)
+
+
+def way_inside(run: Run, left: Iterator[int]) -> Generator[Trial, None, Point]:
+    """A path without the objective, to a point inside the nonlinear matrix inequalities. Failing that, the start."""
+    model, (start, y, *_) = run.model, run.iterate
+    point = pushed_inside(start, run.scale.unit, PUSH)
+    if not point.differentiable:
+        return start
+    free = Point(model.without_objective(), point.x, point.trace)
+    smoothing = Smoothing(free, Scale(model, point, True), np.inf, entering=True)
+    violated = [cone for cone in smoothing.cones if cone.elastic and not model.linear[cone.rows].all()]
+    if not violated:
+        return start
+    mu = (2 * max(cone.top(point.c / smoothing.rows) for cone in violated) + PUSH) / KEPT
+    for _, trial in zip(left, semidefinite(run, smoothing, smoothing.start(free, PUSH, mu, None), mu), strict=False):
+        yield trial._replace(point=(point := Point(model, trial.point.x, trial.point.trace)), y=y)
+        if all(cone.top(point.c / smoothing.rows) < -ENTERED for cone in violated):
+            return point
+        if trial.residuals and trial.residuals.stationarity <= SETTLED:
+            break
+    return start
+
+
+def _centred(system: PrimalDual, direction: Direction, mu: float) -> bool:
+    """Whether the point is near the path, by Newton's decrement, which no scaling of the slacks changes."""
+    promised = abs(system.slope(direction, mu))
+    return (
+        promised <= mu * (CENTRED if system.shift < DAMPED * mu else BARELY) and largest(system.at.residual) <= 10 * mu
+    )
+
+
+def _line_search(
+    run: Run, system: PrimalDual, direction: Direction, accepts: Filter, mu: float
+) -> tuple[Interior, float, float] | None:
+    """The next point, the length of its step, and by what factor the linearisation has proved to reach too far."""
+    now = system.at
+    if not all_finite(direction.y):
+        return None
+    reach = largest(direction.d / np.maximum(system.smoothing.extent(now.point), 1.0))
+    longest = direction.longest(now, max(TO_BOUNDARY, 1 - mu))
+    first = length = min(longest, 1 / max(reach, 1.0))  # no variable more than doubles
+    before, slope = now.pair(mu), system.slope(direction, mu)
+    while length > SHORTEST * first:
+        new = _corrected(run, system, direction, length, mu)
+        if new and accepts(before, new.pair(mu), length, slope):
+            return new, length, first / length if length < first else 2.0 * (first < min(longest, 0.5))
+        length /= 2
+    return None
+
+
+def _corrected(run: Run, system: PrimalDual, direction: Direction, t: float, mu: float) -> Interior | None:
+    """The point a step of length t away, brought back to where the linearisation said that the slacks would be."""
+    smoothing, now, share = system.smoothing, system.at, max(TO_BOUNDARY, 1 - mu)
+    corrector, best, last = PrimalDual(smoothing, system.orderings), None, np.inf
+    new = smoothing.moved(now, direction, t, share, mu)
+    for left in range(CORRECTIONS, -1, -1):
+        if new is None or refusal_of(now.point, new.point, run.iterate.y, run.merit):
+            break
+        misses, excess = smoothing.misses(new), new.residual - (1 - t) * now.residual
+        miss = np.sqrt(sum(np.sum(block.relative(M) ** 2) for block, M in zip(new.blocks, misses, strict=True)))
+        if not (error := miss + largest(excess) / mu) < last:
+            break
+        best, last = new if miss < MET else None, error
+        if not left or error < EXACT:
+            break
+        corrector.linearise(new)
+        if not corrector.factor_damped(system.shift + LEAST_DAMPING * mu / 100, mu, gauss_newton=True):
+            break
+        step = corrector.direction(None, excess, misses)
+        if not all_finite(step.y) or step.longest(new, share) < 1:
+            break
+        new = smoothing.moved(new, step._replace(y=0 * step.y, room=0 * step.room), 1.0, share)
+    return best and smoothing.exact(best)
