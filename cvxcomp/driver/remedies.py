@@ -163,6 +163,7 @@ def other_method(setup: Setup, driver: Driver, stall: Stall) -> Rows[Verdict | N
     """SQP and the barrier path fail on different models, so the one that did not go first gets the start."""
     run, options = driver.run, setup.options
     able = options.algorithm == "auto" and barrier_phase.can_follow(run, options) and not run.model.affine
+    able &= run.trap is None  # both have had the start then
     if not able or stall.verdict.status == "optimal_inaccurate" or (run.model.unconstrained and not setup.on_path):
         return stall.verdict
     driver.set_aside(stall.verdict)

@@ -32,6 +32,9 @@ def feasibility_restoration(driver: Driver, stall: Stall) -> Rows[Verdict | None
         return (yield from _minimise_violation(driver, model.exact))
     if not (merit.steered or (merit.constrained and merit.fixed == np.inf)):
         return stall.verdict
+    if run.trap and largest(stuck.violations) > run.trap.level / 2:  # SQP has done no better than the barrier path
+        driver.restart_at(run.trap.point)
+        return status.infeasible(run.trap.point, run.iterate.residuals.violations * model.penalised)
     retreat, verdict = driver.least_violated, None
     if not isinstance(stall.cause, Diverged):
         verdict = yield from _minimise_violation(driver, model.penalised)

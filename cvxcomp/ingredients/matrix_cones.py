@@ -76,11 +76,15 @@ def has_nonlinear_inequality(model: Composite) -> bool:
 
 def all_are_cones(model: Composite) -> bool:
     """Whether every part of h beyond the scalar one is. Norms count only beside a nonlinear matrix inequality."""
+    if not model.h.curved:
+        return len(model.h.parts) == 1
     others = [part for part in model.h.parts[1:] if not isinstance(part, LambdaMax | NegativeSemidefinite)]
     arrows = [part for part in others if isinstance(part, Norm2 | SecondOrderCone)]
-    if len(arrows) < len(others) or (arrows and not has_nonlinear_inequality(model)):
-        return False
-    widths = [part.width for part in arrows for _ in part.weight]
+    return len(arrows) == len(others) and (not arrows or (has_nonlinear_inequality(model) and _few_arrows(model.h)))
+
+
+def _few_arrows(h: Sum) -> bool:
+    widths = [part.width for part in h.parts if isinstance(part, Norm2 | SecondOrderCone) for _ in part.weight]
     return len(widths) <= MOST_ARROWS and sum(width**2 for width in widths) <= MOST_ARROW_ENTRIES
 
 
@@ -101,7 +105,9 @@ def cones_of(h: Sum, z: Array, linear: Array, entering: bool) -> list[Cone]:
 def _groups(h: Sum) -> Iterator[tuple[Cone, bool]]:
     """Each group that counts as a cone with its weight, and whether it is a constraint."""
     for rows, part in h:
-        if isinstance(part, LambdaMax | NegativeSemidefinite | Norm2 | SecondOrderCone):
+        if isinstance(part, LambdaMax | NegativeSemidefinite) or (
+            isinstance(part, Norm2 | SecondOrderCone) and _few_arrows(h)
+        ):
             embedding, is_constraint = _arrow(part), isinstance(part, NegativeSemidefinite | SecondOrderCone)
             for k in np.flatnonzero(part.weight):
                 first = rows.start + int(k) * part.width

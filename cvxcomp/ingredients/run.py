@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import NamedTuple
+
 import numpy as np
 
 from cvxcomp.errors import Stalled, SubproblemFailure
@@ -29,6 +31,13 @@ EMPTY = (
 )
 
 
+class Trap(NamedTuple):
+    """A local minimum of the violation of some matrix inequalities, and their largest eigenvalue there."""
+
+    point: Point
+    level: float
+
+
 class Run:
     """A method reads `iterate`, and only the driver moves it. `convex` means that the model is convex as written."""
 
@@ -36,6 +45,7 @@ class Run:
         self.model, self.merit = point.model, merit
         self.solver, self.tol, self.convex = solver, tol, convex
         self.iterate = self.iterate_at(point, first_multipliers(point) if y is None else y)
+        self.trap: Trap | None = None
         self._steered_at: Point | None = None
         self._steps = 0
 

@@ -8,13 +8,16 @@ from itertools import islice
 
 import numpy as np
 
+from cvxcomp.errors import Stalled
 from cvxcomp.ingredients.iterate import Trial
 from cvxcomp.ingredients.matrix_cones import all_are_cones, has_nonlinear_inequality
 from cvxcomp.ingredients.projection import project, scaled_violation
 from cvxcomp.ingredients.run import Run
 from cvxcomp.ingredients.smoothing import Smoothing, pushed_inside
+from cvxcomp.linalg.arrays import largest
 from cvxcomp.methods.barrier import barrier
-from cvxcomp.methods.semidefinite import semidefinite, way_inside
+from cvxcomp.methods.phase_one import phase_one
+from cvxcomp.methods.semidefinite import semidefinite
 from cvxcomp.methods.settings import Settings
 from cvxcomp.model.scaling import Scale
 from cvxcomp.optimality.degenerate import usable
@@ -37,7 +40,9 @@ NEAR = 1e-6  # of the error on a path that breaks off: from here SQP can finish
 def can_follow(run: Run, s: Settings) -> bool:
     """Whether the model has a barrier problem, and the user has asked for nothing that only SQP has."""
     model = run.model
-    cones = len(model.h.parts) == 1 or (all_are_cones(model) and spectral_work(model.h, model.n) <= DENSE_WORK)
+    cones = len(model.h.parts) == 1 or (
+        (all_are_cones(model) or has_nonlinear_inequality(model)) and spectral_work(model.h, model.n) <= DENSE_WORK
+    )
     smoothed = cones and not model.kinks.linearised
     unasked = all(option is None for option in (s.rule, s.penalty, s.mu)) and s.hessian != "bfgs" and s.scale
     square = (
@@ -59,7 +64,7 @@ def goes_first(run: Run, s: Settings) -> bool:
 def patience(run: Run, s: Settings) -> float:
     """The SQP trials after which the path takes over."""
     model = run.model
-    if not can_follow(run, s) or (model.n < FIRST_FROM and (model.is_fit or model.losses)):
+    if not (can_follow(run, s) and all_are_cones(model)) or (model.n < FIRST_FROM and (model.is_fit or model.losses)):
         return np.inf
     return CONVEX_TRIALS if model.affine and model.h.convex else SQP_TRIALS
 
@@ -69,11 +74,13 @@ def follow(run: Run, newton: Callable[[], Trial | None], resumed: bool) -> Gener
 
     If one has been followed before, a `resumed` path begins near its end, or it would lead to the same point.
     """
+    if run.trap and not run.iterate.residuals.feasible:
+        raise Stalled  # the path would lead there again
+    run.trap = None
     origin, scale, penalty, left = run.iterate, copy(run.scale), run.merit.penalty, iter(range(PATIENCE))
-    point = origin.point
-    if not resumed and has_nonlinear_inequality(run.model):
-        point = yield from way_inside(run, left)
-    for mu, push, elastic in RESUMED if resumed else PATHS:
+    inside = (yield from phase_one(run, left)) if not resumed and has_nonlinear_inequality(run.model) else None
+    point, paths = inside or origin.point, RESUMED if resumed else PATHS
+    for mu, push, elastic in paths if all_are_cones(run.model) and not run.trap else ():
         point = pushed_inside(point, run.scale.unit, push)
         if not point.differentiable:
             break
@@ -85,6 +92,8 @@ def follow(run: Run, newton: Callable[[], Trial | None], resumed: bool) -> Gener
         point = run.iterate.point
     if run.iterate is not origin:
         point, y = origin.point, origin.y
+        if run.model.h.curved and not largest((end := run.iterate.point).violations):  # its steps were sure descents
+            point, scale = end, Scale(run.model, end, True)
         run.merit.rescale(scale)
         if scaled_violation(point, run.model.exact, scale) > run.tol:  # SQP does better from within X
             moved = project(point, run.model.exact, scale, run.solver)

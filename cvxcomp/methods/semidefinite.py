@@ -12,30 +12,25 @@ The corrections let a step follow the curved boundary of a bilinear inequality, 
 
 from __future__ import annotations
 
-from collections.abc import Generator, Iterator
+from collections.abc import Iterator
 
 import numpy as np
 
 from cvxcomp.ingredients.evaluation import refusal_of
 from cvxcomp.ingredients.filter import Filter
 from cvxcomp.ingredients.iterate import Trial
-from cvxcomp.ingredients.matrix_cones import KEPT
 from cvxcomp.ingredients.primal_dual import PrimalDual
 from cvxcomp.ingredients.run import Run
-from cvxcomp.ingredients.smoothing import Direction, Interior, Smoothing, pushed_inside
+from cvxcomp.ingredients.smoothing import Direction, Interior, Smoothing
 from cvxcomp.linalg.arrays import all_finite, largest
-from cvxcomp.methods.barrier import DIVERGED, FALL, JAMMED, JAMMED_STEPS, LAST_MU, LAST_STEPS, SHORTEST, TO_BOUNDARY
-from cvxcomp.model.point import Point
-from cvxcomp.model.scaling import Scale
+from cvxcomp.methods.barrier import FALL, JAMMED, JAMMED_STEPS, LAST_MU, LAST_STEPS, SHORTEST, TO_BOUNDARY
 
 CENTRED = 3.0  # times mu: the decrease that a step promises, below which mu falls
 DAMPED, BARELY = 100.0, 1e-2  # times mu: beyond this damping a step says little, and must promise only this
 LEAST_DAMPING, TAU = 1e-4, 4.0  # times mu; and the factor by which the damping changes
 CORRECTIONS = 6  # of one trial; they converge quadratically if at all
 MET, EXACT = 0.3, 1e-2  # misses, relative to the slacks: the largest that may remain, and one not worth correcting
-PUSH = 1e-2  # the least slack at the start of the way inside
-ENTERED = 1e-7  # how far inside that ends
-SETTLED = 1e-8  # the error at which it has come to a local minimum of the violation instead
+OUTGROWN = 1e6  # units; further out, a slack would be lost in the rounding of its matrix
 
 
 def semidefinite(run: Run, smoothing: Smoothing, now: Interior, mu: float) -> Iterator[Trial]:
@@ -43,7 +38,7 @@ def semidefinite(run: Run, smoothing: Smoothing, now: Interior, mu: float) -> It
     system, accepts = PrimalDual(smoothing, run.solver.orderings), Filter(now.violation)
     damping, jammed, last_steps = 0.0, 0, 0
     system.linearise(now)
-    while jammed < JAMMED_STEPS and last_steps < LAST_STEPS and largest(smoothing.extent(now.point)) < DIVERGED:
+    while jammed < JAMMED_STEPS and last_steps < LAST_STEPS and largest(smoothing.extent(now.point)) < OUTGROWN:
         if not system.factor_damped(damping, LEAST_DAMPING * mu):
             return
         while _centred(system, direction := system.direction(mu, now.residual), mu) and mu > LAST_MU:
@@ -59,27 +54,6 @@ def semidefinite(run: Run, smoothing: Smoothing, now: Interior, mu: float) -> It
         system.linearise(now)
         yield smoothing.trial(now, mu, system.error(0.0))
         jammed, last_steps = (jammed + 1) * (length < JAMMED), last_steps + (mu == LAST_MU)
-
-
-def way_inside(run: Run, left: Iterator[int]) -> Generator[Trial, None, Point]:
-    """A path without the objective, to a point inside the nonlinear matrix inequalities. Failing that, the start."""
-    model, (start, y, *_) = run.model, run.iterate
-    point = pushed_inside(start, run.scale.unit, PUSH)
-    if not point.differentiable:
-        return start
-    free = Point(model.without_objective(), point.x, point.trace)
-    smoothing = Smoothing(free, Scale(model, point, True), np.inf, entering=True)
-    violated = [cone for cone in smoothing.cones if cone.elastic and not model.linear[cone.rows].all()]
-    if not violated:
-        return start
-    mu = (2 * max(cone.top(point.c / smoothing.rows) for cone in violated) + PUSH) / KEPT
-    for _, trial in zip(left, semidefinite(run, smoothing, smoothing.start(free, PUSH, mu, None), mu), strict=False):
-        yield trial._replace(point=(point := Point(model, trial.point.x, trial.point.trace)), y=y)
-        if all(cone.top(point.c / smoothing.rows) < -ENTERED for cone in violated):
-            return point
-        if trial.residuals and trial.residuals.stationarity <= SETTLED:
-            break
-    return start
 
 
 def _centred(system: PrimalDual, direction: Direction, mu: float) -> bool:
