@@ -19,7 +19,6 @@ from cvxcomp.model.scaling import Scale
 
 # All in scaled units.
 PUSH = 1e-2  # the least slack at the start
-ENTERED = 1e-7  # how far inside the inequalities the path ends
 SETTLED = 1e-2  # of the level: once the heavier barrier's mu is this small, it no longer holds the level up
 TOUCHING = 1e-6  # a level this small belongs to inequalities that can be met, but have no interior
 
@@ -40,7 +39,7 @@ def phase_one(run: Run, left: Iterator[int]) -> Generator[Trial, None, Point | N
         point = Point(model, trial.point.x, trial.point.trace)
         yield trial._replace(point=point, y=y)
         level = max(cone.top(point.c / smoothing.rows) for cone in violated)
-        if level < -ENTERED:
+        if level < -trial.mu / 2:  # on the path, every slack is above mu
             return point
         if KEPT * trial.mu <= SETTLED * max(level, TOUCHING):
             if level > TOUCHING:

@@ -43,10 +43,10 @@ class Face(NamedTuple):
     pattern: Array
 
     @staticmethod
-    def blank(gradient: Array) -> Face:
+    def blank(point: Array, gradient: Array) -> Face:
         """No equations and no curvature."""
         size = gradient.size
-        return Face(np.zeros(size), gradient, Selection(NO_INDEX, size), NO_VALUES, np.ones(size, np.int8))
+        return Face(point, gradient, Selection(NO_INDEX, size), NO_VALUES, np.ones(size, np.int8))
 
     def residual(self, z: Array) -> Array:
         residual: Array = self.basis.apply(z - self.point)

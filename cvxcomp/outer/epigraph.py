@@ -42,7 +42,7 @@ class Epigraph(Grouped):
     def face(self, v: Array, gamma: float) -> Face:
         """That of f for the multiplier, and the bound's normal, which as f is homogeneous has no curvature."""
         if not (multiplier := self._multiplier(v, gamma)):
-            return Face.blank(np.zeros(self.size))
+            return Face.blank(v, 0 * v)
         inner, held = self._weighted(multiplier).face(v[:-1], gamma), bool(multiplier < self.weight[0])
         gradient, count = np.append(inner.gradient, -multiplier), inner.compliance.size
         own = Blocks([(slice(-1), inner.basis, count), (slice(-1, None), Selection(np.arange(0), 1), 0)])

@@ -50,7 +50,7 @@ class Nuclear(Grouped):
 
     def face(self, v: Array, gamma: float) -> Face:
         if not self.weight[0]:
-            return Face.blank(np.zeros(self.size))
+            return Face.blank(v, 0 * v)
         U, s, Vt = np.linalg.svd(self.matrix(v))
         height, k = len(U), s.size
         y, p = np.minimum(s / gamma, self.weight[0]), np.maximum(s - gamma * self.weight[0], 0.0)

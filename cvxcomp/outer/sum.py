@@ -104,7 +104,7 @@ class Sum(Outer):
         v = z + gamma * y
         if self._only:
             return self._only.face(v, gamma)
-        faces = [part.face(v[rows], gamma) if part.catalogued else Face.blank(y[rows]) for rows, part in self]
+        faces = [part.face(v[rows], gamma) if part.catalogued else Face.blank(v[rows], y[rows]) for rows, part in self]
         return Face(
             np.concatenate([face.point for face in faces]),
             np.concatenate([face.gradient for face in faces]),

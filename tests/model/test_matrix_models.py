@@ -115,7 +115,7 @@ def hermitian(y):
     return square(y) + square(y).T + 1j * (square(y) - square(y).T)
 
 
-@pytest.mark.parametrize("bounded", [False, True])
+@pytest.mark.parametrize("bound", [None, 0.5, 50.0])
 @pytest.mark.parametrize(
     "term",
     [
@@ -128,14 +128,14 @@ def hermitian(y):
         lambda y: cp.normNuc(hermitian(y)),
     ],
 )
-def test_a_term_with_a_manifold_gets_its_last_digits(term, bounded):
+def test_a_term_with_a_manifold_gets_its_last_digits(term, bound):
     b, x, y = np.random.default_rng(6).normal(size=9) + 0.5, var(np.full(9, 0.1)), cp.Variable(9)
 
     def model(z):
-        return (cp.sum_squares(z - b), [term(z) <= 0.5]) if bounded else (cp.sum_squares(z - b) + term(z), [])
+        return (cp.sum_squares(z - b), [term(z) <= bound]) if bound else (cp.sum_squares(z - b) + term(z), [])
 
     result = solved(*model(x + x**3))
-    assert result.value == pytest.approx(convex(*model(y)), rel=1e-6) and result.stationarity < 1e-9
+    assert result.value == pytest.approx(convex(*model(y)), rel=1e-6, abs=1e-8) and result.stationarity < 1e-9
 
 
 @pytest.mark.parametrize("cone", [cp.ExpCone, lambda *z: cp.PowCone3D(*z, 0.3)])
