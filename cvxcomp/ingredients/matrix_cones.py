@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
-from cvxcomp.linalg.arrays import Array, Matrix
+from cvxcomp.linalg.arrays import Array, Matrix, largest
 from cvxcomp.model.composite import Composite
 from cvxcomp.outer.base import Outer
 from cvxcomp.outer.norm2 import Norm2
@@ -22,13 +22,13 @@ from cvxcomp.outer.sum import Sum
 
 # All in scaled units.
 ELASTIC = 1e3  # the price of a violated matrix inequality
-INSIDE = 1e-10  # an inequality that holds by less may hold by rounding only, and counts as violated
+INSIDE = 1e-10  # of its terms: an inequality that holds by less is too ill-conditioned for a barrier of its own
 RECALL = 1.0  # times mu: a price on the trace of each slack, which gives an unbounded cone a centre
 # On the way into the violated inequalities, the others keep their margins. With equal barriers a Lyapunov matrix
 # would shrink to zero on the unstable modes, where the violation no longer tells a gain what to do.
-KEPT, LOOSE_RECALL = 1e3, 1e-3
-MOST_ARROW_ENTRIES = 10_000  # in the matrices of all norms together
-MOST_ARROWS = 20
+KEPT = 1e3
+KEPT_RECALL, ENTERING_RECALL = 1e-3, 0.03  # on that way the slacks need room to grow, the kept ones most
+MOST_ARROWS, MOST_ARROW_ENTRIES = 20, 10_000  # norms, and entries in their matrices: more cost more than SQP
 
 
 def symmetric(M: Array) -> Array:
@@ -88,17 +88,20 @@ def _few_arrows(h: Sum) -> bool:
     return len(widths) <= MOST_ARROWS and sum(width**2 for width in widths) <= MOST_ARROW_ENTRIES
 
 
-def cones_of(h: Sum, z: Array, linear: Array, entering: bool) -> list[Cone]:
-    """The cones of a scaled h at z. `entering` asks for those that lead into the violated nonlinear inequalities."""
+def cones_of(h: Sum, z: Array, sizes: Array, linear: Array, entering: bool) -> list[Cone]:
+    """The cones of a scaled h at z, whose terms have the given sizes.
+
+    `entering` asks for those of phase one, which lead into the violated inequalities that are not `linear`.
+    """
     cones = []
     for cone, is_constraint in _groups(h):
-        if is_constraint and cone.top(z) < -INSIDE:
+        if is_constraint and cone.top(z) < -INSIDE * largest(sizes[cone.rows]):
             cone = cone._replace(weight=None, emphasis=KEPT if entering else 1.0)
         elif is_constraint:
             to_enter = entering and not linear[cone.rows].all()
             emphasis = KEPT if entering and not to_enter else 1.0
             cone = cone._replace(weight=1.0 if to_enter else ELASTIC, elastic=True, emphasis=emphasis)
-        cones.append(cone._replace(recall=LOOSE_RECALL) if entering else cone)
+        cones.append(cone._replace(recall=KEPT_RECALL if cone.emphasis > 1 else ENTERING_RECALL) if entering else cone)
     return cones
 
 

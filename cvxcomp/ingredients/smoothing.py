@@ -101,7 +101,11 @@ class Smoothing:
         )
         weights = np.where(model.objective, 1 / self.factor, np.where(bound, np.inf, penalty / self.rows))
         whole = model.h.rescaled(weights, self.rows)
-        self.cones = cones_of(whole, point.c / self.rows, model.linear, entering) if whole.curved else []
+        self.cones = (
+            cones_of(whole, point.c / self.rows, point.trace.magnitude / self.rows, model.linear, entering)
+            if whole.curved
+            else []
+        )
         lo, hi, q = (whole.padded(values) for values in (whole.scalar.lo, whole.scalar.hi, whole.scalar.q))
         self.holding = np.flatnonzero(bound & self.fixed[self.entry])  # the rows that fix a variable
         self.kinked = ~model.smooth & (lo < hi)
