@@ -13,12 +13,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cvxcomp.ingredients.matrix_cones import Cone, symmetric
-from cvxcomp.inner.level import congruence
+from cvxcomp.ingredients.matrix_cones import ELASTIC, Cone
 from cvxcomp.lazy import cached_property
-from cvxcomp.linalg.arrays import TINY, Array, Matrix
+from cvxcomp.linalg.arrays import TINY, Array
 
 DRIFT = 0.1  # each barrier is log(e / (1 + DRIFT e)); a plain logarithm would push a free slack on for ever
+MARGIN = 100.0  # of a price over the multipliers
 TO_BOUNDARY = 0.8  # nearer than this, the eigenvectors have no room left to turn
 
 
@@ -37,8 +37,14 @@ class Block:
     centred: float
 
     @staticmethod
-    def start(cone: Cone, z: Array, push: float, mu: float) -> Block:
-        """With a level, if the cone has one, that is well above the largest eigenvalue."""
+    def start(cone: Cone, z: Array, push: float, mu: float, known: Array | None) -> Block:
+        """With a level, if the cone has one, that is well above the largest eigenvalue.
+
+        Where multipliers are `known`, an elastic level costs enough to hold them, and starts near the path.
+        """
+        if cone.elastic and known is not None:
+            cone = cone._replace(weight=(weight := max(ELASTIC, MARGIN * float(np.linalg.norm(known[cone.rows])))))
+            push = MARGIN * mu / weight
         values, level = np.linalg.eigvalsh(Z := cone.matrix(z)), 0.0
         if cone.weight is not None:
             room = values[-1] + push if cone.elastic else np.sqrt(push) * max(np.ptp(values), 1.0)
@@ -57,11 +63,6 @@ class Block:
         return np.abs(values[::-1]) + TINY, Q[:, ::-1]
 
     @cached_property
-    def inverse(self) -> Array:
-        values, Q = self.spectrum
-        return np.asarray((Q / values) @ Q.T)
-
-    @cached_property
     def push(self) -> Array:
         """The gradient of `logs` by S."""
         values, Q = self.spectrum
@@ -72,6 +73,14 @@ class Block:
         values = self.spectrum[0]
         total = self.cone.emphasis * (np.log(values / (1 + DRIFT * values)) - self.cone.recall * values).sum()
         return float(total + (np.log(self.level) if self.cone.elastic else 0.0))
+
+    def slope(self, change: Change, mu: float) -> float:
+        """The derivative of the block's share in the barrier problem's value."""
+        return self.level_slope(mu) * change.level - mu * float(np.sum(self.push * change.S))
+
+    def level_slope(self, mu: float) -> float:
+        """That by the level, for a fixed slack."""
+        return (self.cone.weight or 0.0) - (mu / self.level if self.cone.elastic else 0.0)
 
     def relative(self, M: Array) -> Array:
         """S^-1/2 M S^-1/2, in the basis of the eigenvectors."""
@@ -100,42 +109,3 @@ class Block:
         L = (Q * np.sqrt(values)) @ (np.tril(E, -1) + np.diag(np.sqrt(1 + E.diagonal())))
         centred = self.centred + (0.0 if mu is None else t * (mu - self.centred))
         return Block(self.cone, L @ L.T, self.level + t * change.level, centred)
-
-
-class Linearised:
-    """A block's equations at one point. With dS and the level eliminated, the multiplier is affine in dZ."""
-
-    def __init__(self, block: Block) -> None:
-        self.block, self.cone = block, block.cone
-        self._bent = block.centred * self.cone.emphasis * block.inverse
-        self._of_level = self._bent @ block.inverse
-        self._floor = 1 / block.level if self.cone.elastic else 0.0
-        self._stiffness = np.trace(self._of_level) + block.centred * self._floor**2
-
-    def curvature(self, J: Matrix) -> Array:
-        """J' (dY by dZ) J."""
-        side, J = len(self._bent), self.cone.entries(J)
-
-        def bend(directions: Array) -> Array:
-            bent = self._bent @ directions.T.reshape(-1, side, side) @ self.block.inverse
-            return symmetric(bent).reshape(-1, side**2).T
-
-        total, pulled = congruence(J, bend), J.T @ self._of_level.ravel()
-        return total if self.cone.weight is None else total - np.outer(pulled, pulled) / self._stiffness
-
-    def step(self, mu: float | None, E: Array) -> tuple[Change, Array]:
-        """The change in the block, and the new multipliers, where E is dZ plus the miss.
-
-        Without a mu the barrier pulls nowhere, and only resists the change.
-        """
-        weight, level = self.cone.weight, 0.0
-        Y = 0 * E if mu is None else mu * self.block.push
-        if weight is not None:
-            spare = 0.0 if mu is None else np.trace(Y) + mu * self._floor - weight
-            level = float(spare + np.sum(self._of_level * E)) / self._stiffness
-        dS = level * np.eye(len(E)) - E
-        return Change(dS, level), self.cone.multipliers(Y - symmetric(self._bent @ dS @ self.block.inverse))
-
-    def slope(self, change: Change, mu: float) -> float:
-        of_level = (self.cone.weight or 0.0) - mu * self._floor
-        return float(of_level * change.level - mu * np.sum(self.block.push * change.S))

@@ -19,8 +19,11 @@ from cvxcomp.methods.barrier import barrier
 from cvxcomp.methods.phase_one import phase_one
 from cvxcomp.methods.semidefinite import semidefinite
 from cvxcomp.methods.settings import Settings
+from cvxcomp.model.point import Point
 from cvxcomp.model.scaling import Scale
 from cvxcomp.optimality.degenerate import usable
+from cvxcomp.optimality.runaway import path_runs_away
+from cvxcomp.optimality.status import LEVELS_OFF
 from cvxcomp.subproblem.active_set import DENSE_WORK, spectral_work
 from cvxcomp.subproblem.choice import PROX
 
@@ -109,8 +112,10 @@ def _until_the_manifold_shows(
 ) -> Generator[Trial, None, bool]:
     """The path's trials, until a Newton step on the manifold succeeds, or the path ends near a solution."""
     stages, error, violation = list(STAGES), np.inf, np.inf
+    centres: dict[float, Point] = {}
     for trial in path:
         assert trial.residuals
+        centres[trial.mu] = trial.point
         violation = trial.residuals.infeasibility
         error = violation if run.model.constant_objective else trial.residuals.stationarity
         if not stages or error > stages[0]:
@@ -130,6 +135,10 @@ def _until_the_manifold_shows(
             return True
         if not stages:
             return True
+    if run.model.h.curved and centres and not violation:  # rounding, in ill-conditioned matrices, has ended the path
+        if path_runs_away(list(centres.values())[:-1]):
+            raise Stalled(LEVELS_OFF.reason, final=True)
+        error = min(centres)
     if max(error, violation) > NEAR:
         return False
     yield _to_be_tested(run, Trial(run.iterate.point, run.iterate.y, kind="barrier"))

@@ -19,7 +19,7 @@ import numpy as np
 from cvxcomp.ingredients.evaluation import refusal_of
 from cvxcomp.ingredients.filter import Filter
 from cvxcomp.ingredients.iterate import Trial
-from cvxcomp.ingredients.primal_dual import PrimalDual
+from cvxcomp.ingredients.matrix_system import MatrixSystem
 from cvxcomp.ingredients.run import Run
 from cvxcomp.ingredients.smoothing import Direction, Interior, Smoothing
 from cvxcomp.linalg.arrays import all_finite, largest
@@ -27,6 +27,8 @@ from cvxcomp.methods.barrier import FALL, JAMMED, JAMMED_STEPS, LAST_MU, LAST_ST
 
 CENTRED = 3.0  # times mu: the decrease that a step promises, below which mu falls
 DAMPED, BARELY = 100.0, 1e-2  # times mu: beyond this damping a step says little, and must promise only this
+ROUGH = 10.0
+NOISY, NOISY_STEPS = 1e-9, 30  # below this mu, so many steps without a fall show that rounding holds them up
 LEAST_DAMPING, TAU = 1e-4, 4.0  # times mu; and the factor by which the damping changes
 CORRECTIONS = 6  # of one trial; they converge quadratically if at all
 MET, EXACT = 0.3, 1e-2  # misses, relative to the slacks: the largest that may remain, and one not worth correcting
@@ -35,14 +37,16 @@ OUTGROWN = 1e6  # units; further out, a slack would be lost in the rounding of i
 
 def semidefinite(run: Run, smoothing: Smoothing, now: Interior, mu: float) -> Iterator[Trial]:
     """Ends where the path does, or where no step along it is found."""
-    system, accepts = PrimalDual(smoothing, run.solver.orderings), Filter(now.violation)
-    damping, jammed, last_steps = 0.0, 0, 0
+    system, accepts = MatrixSystem(smoothing, run.solver.orderings), Filter(now.violation)
+    damping, jammed, same_mu = 0.0, 0, 0
     system.linearise(now)
-    while jammed < JAMMED_STEPS and last_steps < LAST_STEPS and largest(smoothing.extent(now.point)) < OUTGROWN:
+    while jammed < JAMMED_STEPS and largest(smoothing.extent(now.point)) < OUTGROWN:
+        if mu < NOISY and same_mu >= (LAST_STEPS if mu == LAST_MU else NOISY_STEPS):
+            return
         if not system.factor_damped(damping, LEAST_DAMPING * mu):
             return
         while _centred(system, direction := system.direction(mu, now.residual), mu) and mu > LAST_MU:
-            mu = max(FALL * mu, LAST_MU)
+            mu, same_mu = max(FALL * mu, LAST_MU), 0
             accepts.clear()
         if not (found := _line_search(run, system, direction, accepts, mu)):
             return
@@ -53,19 +57,18 @@ def semidefinite(run: Run, smoothing: Smoothing, now: Interior, mu: float) -> It
             damping = damping / TAU if damping > LEAST_DAMPING**2 * mu else 0.0
         system.linearise(now)
         yield smoothing.trial(now, mu, system.error(0.0))
-        jammed, last_steps = (jammed + 1) * (length < JAMMED), last_steps + (mu == LAST_MU)
+        jammed, same_mu = (jammed + 1) * (length < JAMMED), same_mu + 1
 
 
-def _centred(system: PrimalDual, direction: Direction, mu: float) -> bool:
+def _centred(system: MatrixSystem, direction: Direction, mu: float) -> bool:
     """Whether the point is near the path, by Newton's decrement, which no scaling of the slacks changes."""
-    promised = abs(system.slope(direction, mu))
-    return (
-        promised <= mu * (CENTRED if system.shift < DAMPED * mu else BARELY) and largest(system.at.residual) <= 10 * mu
-    )
+    trusted = system.shift < DAMPED * mu and system.error(mu) <= ROUGH * np.sqrt(mu)
+    promised, feasible = abs(system.slope(direction, mu)), largest(system.at.residual) <= 10 * mu
+    return feasible and promised <= mu * (CENTRED if trusted else BARELY)
 
 
 def _line_search(
-    run: Run, system: PrimalDual, direction: Direction, accepts: Filter, mu: float
+    run: Run, system: MatrixSystem, direction: Direction, accepts: Filter, mu: float
 ) -> tuple[Interior, float, float] | None:
     """The next point, the length of its step, and by what factor the linearisation has proved to reach too far."""
     now = system.at
@@ -83,10 +86,10 @@ def _line_search(
     return None
 
 
-def _corrected(run: Run, system: PrimalDual, direction: Direction, t: float, mu: float) -> Interior | None:
+def _corrected(run: Run, system: MatrixSystem, direction: Direction, t: float, mu: float) -> Interior | None:
     """The point a step of length t away, brought back to where the linearisation said that the slacks would be."""
     smoothing, now, share = system.smoothing, system.at, max(TO_BOUNDARY, 1 - mu)
-    corrector, best, last = PrimalDual(smoothing, system.orderings), None, np.inf
+    corrector, best, last = MatrixSystem(smoothing, system.orderings), None, np.inf
     new = smoothing.moved(now, direction, t, share, mu)
     for left in range(CORRECTIONS, -1, -1):
         if new is None or refusal_of(now.point, new.point, run.iterate.y, run.merit):
@@ -101,8 +104,8 @@ def _corrected(run: Run, system: PrimalDual, direction: Direction, t: float, mu:
         corrector.linearise(new)
         if not corrector.factor_damped(system.shift + LEAST_DAMPING * mu / 100, mu, gauss_newton=True):
             break
-        step = corrector.direction(None, excess, misses)
-        if not all_finite(step.y) or step.longest(new, share) < 1:
+        step = corrector.correction(excess, misses)
+        if not all_finite(step.d) or step.longest(new, share) < 1:
             break
-        new = smoothing.moved(new, step._replace(y=0 * step.y, room=0 * step.room), 1.0, share)
+        new = smoothing.moved(new, step, 1.0, share)
     return best and smoothing.exact(best)
