@@ -11,9 +11,11 @@ import scipy.sparse as sp
 from cvxcomp.inner import rules
 from cvxcomp.inner.form import Degree, Form, concatenate, interleave, labels
 from cvxcomp.inner.graph import Graph
+from cvxcomp.inner.matrix_rules import MatrixProduct
 from cvxcomp.linalg.arrays import MAX_SPARSE_ENTRIES, Array, Shape, require_memory
 
 BLOCK_ENTRIES = 1500  # a smaller constant matrix is as cheap as triplets
+WHOLE_PRODUCT_FROM = 8  # the least side; smaller products gain more from sharing one call with others
 BLOCK_DENSITY = 0.25  # a NumPy array with fewer nonzeros than this counts as sparse data
 
 
@@ -50,11 +52,19 @@ def matmul(graph: Graph, left: Form, right: Form) -> Form:
     full = np.broadcast_shapes(a[..., None].shape, b[..., None, :, :].shape)
     require_memory(math.prod(full), "A matrix product", MAX_SPARSE_ENTRIES)
     shape = (*full[:-2], full[-1])
+    if len(full) == 3 and min(full) >= WHOLE_PRODUCT_FROM and _is_full(left) and _is_full(right):
+        return graph.apply(MatrixProduct(*full), [left, right], shape)
     i, j, target = (
         np.broadcast_to(index, full).ravel()
         for index in (a[..., None], b[..., None, :, :], labels(shape)[..., None, :])
     )
     return graph.multiply(left.take(i), right.take(j)).scatter(target, shape)
+
+
+def _is_full(form: Form) -> bool:
+    """Whether a form is real and reads variables, and most of its entries are not zero."""
+    used = np.bincount(form.rows, minlength=form.size) + (form.offset != 0) + len(form.blocks)
+    return form.degree >= Degree.AFFINE and not form.is_complex and 2 * int(np.count_nonzero(used)) > form.size
 
 
 def groups(shape: Shape, axis: Any) -> Array:

@@ -23,6 +23,33 @@ def _is_definite(matrix: Array) -> bool:
     return bool(np.isfinite(matrix).all() and not lapack.dpotrf(matrix + matrix.T)[1])
 
 
+class MatrixProduct(Rule):
+    """L R, for the shapes (p, k) and (k, q). As p k q products of entries, it would need a Jacobian row for each."""
+
+    singular = False
+
+    def __init__(self, p: int, k: int, q: int) -> None:
+        self.p, self.k = p, k
+        i, inner, j = np.indices((p, k, q)).reshape(3, -1)
+        self.output, self.left, self.right = i + p * j, i + p * inner, p * k + inner + k * j
+
+    def jacobian_pattern(self, inputs: int, outputs: int) -> Pattern:
+        return np.tile(self.output, 2), np.concatenate([self.left, self.right])
+
+    def hessian_pattern(self, inputs: int) -> Pattern:
+        return np.concatenate([self.left, self.right]), np.concatenate([self.right, self.left])
+
+    def value(self, a: Array) -> Array:
+        L, R = np.split(a, [self.p * self.k])
+        return np.ravel(R.reshape(-1, self.k) @ L.reshape(self.k, -1))  # the transposes, as entries go by columns
+
+    def slopes(self, a: Array, u: Array) -> Array:
+        return np.concatenate([a[self.right], a[self.left]])
+
+    def curvatures(self, a: Array, u: Array, w: Array) -> Array:
+        return np.tile(w[self.output], 2)
+
+
 class MatrixRule(Rule):
     """A function of a square matrix."""
 

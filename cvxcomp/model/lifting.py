@@ -16,12 +16,14 @@ from cvxcomp.inner import rules
 from cvxcomp.inner.form import Degree, Form, concatenate
 from cvxcomp.inner.graph import Graph, Op
 from cvxcomp.inner.lowering import refusal
+from cvxcomp.inner.matrix_rules import MatrixProduct
 from cvxcomp.inner.rules import Trend, Unary
 from cvxcomp.linalg.arrays import Array, dense
 from cvxcomp.model.catalogue import EPIGRAPHS, generic_outer
 from cvxcomp.model.terms import Term
 
 RISES, FALLS = 1, 2  # flags: the model's cost can rise with an operation's outputs, or fall with them
+PRODUCTS = (rules.Product, MatrixProduct)
 NONNEGATIVE_KINDS = ("norm2", "nuclear", "huber", "penalty")
 
 
@@ -61,7 +63,7 @@ class Directions:
             return 0 if op.node is None else int(op.node.is_nonneg()) - int(op.node.is_nonpos())
         if not op.args:
             return self._sign_of_parameter(op)
-        if op.rule is rules.PRODUCT:
+        if isinstance(op.rule, PRODUCTS):
             return self.sign(op.args[0]) * self.sign(op.args[1])
         if op.kind in NONNEGATIVE_KINDS or (isinstance(op.rule, Unary) and op.rule.nonneg):
             return 1
@@ -103,7 +105,7 @@ class Directions:
 
     def pass_down(self, op: Op) -> None:
         for k, arg in enumerate(op.args):
-            if op.rule is rules.PRODUCT:
+            if isinstance(op.rule, PRODUCTS):
                 trend = self.sign(op.args[1 - k])
             elif op.rule is rules.POWER:
                 trend = 0 if k else self.sign(op.args[1])
