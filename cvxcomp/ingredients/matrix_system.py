@@ -19,17 +19,20 @@ from cvxcomp.linalg.arrays import Array, Matrix, all_finite, dense, scaled
 from cvxcomp.linalg.hessian import Hessian
 from cvxcomp.linalg.kkt import system
 
+LEAST_COMPLIANCE = 1e-10  # a stiffer row is scaled up, or the system's regularisation would soften it
 SHIFT_GROWTH = 8.0  # as in the scalar system
 
 
 class Entries:
-    """The upper triangle of a block's matrices in the eigenvectors of its slack, as an orthonormal basis."""
+    """The upper triangle of a block's matrices in the eigenvectors of its slack, as weighted rows of the system."""
 
     def __init__(self, block: Block, J: Matrix) -> None:
         (values, self.Q), self.block, self.J = block.spectrum, block, J
         self.i, self.j = np.triu_indices(side := len(values))
-        self.weights = np.where(self.i == self.j, 1.0, np.sqrt(2))
-        self.compliance = values[self.i] * values[self.j] / (block.centred * block.cone.emphasis)
+        self.diagonal = self.i == self.j
+        compliance = values[self.i] * values[self.j] / (block.centred * block.cone.emphasis)
+        self.compliance = np.maximum(compliance, LEAST_COMPLIANCE)
+        self.weights = np.where(self.diagonal, 1.0, np.sqrt(2)) * np.sqrt(self.compliance / compliance)
         self.rows = self.of(dense(block.cone.entries(J)).T.reshape(-1, side, side)).T
 
     def of(self, M: Array) -> Array:
@@ -37,9 +40,9 @@ class Entries:
         turned = self.Q.T @ M @ self.Q
         return np.asarray((turned[..., self.i, self.j] + turned[..., self.j, self.i]) * (self.weights / 2))
 
-    def matrix(self, entries: Array) -> Array:
+    def adjoint(self, entries: Array) -> Array:
         turned = np.zeros(self.Q.shape)
-        turned[self.i, self.j] = turned[self.j, self.i] = entries / self.weights
+        turned[self.i, self.j] = turned[self.j, self.i] = entries * self.weights / (2 - self.diagonal)
         return np.asarray(self.Q @ turned @ self.Q.T)
 
 
@@ -65,7 +68,7 @@ class MatrixSystem(PrimalDual):
                 H[n + k, n + k] = 1.0  # the level stays at zero
             else:
                 H[n + k, n + k] = block.centred / block.level**2 if block.cone.elastic else 0.0
-                R[self._ends[k] : self._ends[k + 1], n + k] -= entries.i == entries.j
+                R[self._ends[k] : self._ends[k + 1], n + k] = -entries.weights * entries.diagonal
         if not (all_finite(H) and all_finite(R)):
             return False
         compliance = np.concatenate([self.compliance[s.general], *(entries.compliance for entries in self._entries)])
@@ -116,7 +119,7 @@ class MatrixSystem(PrimalDual):
                 cone = entries.block.cone
                 dZ = as_matrix(cone.entries(entries.J @ d[:n])) + miss
                 changes.append(Change(level * np.eye(len(dZ)) - dZ, float(level)))
-                y[cone.rows] = cone.multipliers(entries.matrix(part))
+                y[cone.rows] = cone.multipliers(entries.adjoint(part))
             return d[:n], scalar
 
         step = self._direction(pull, dual, residual, solve)

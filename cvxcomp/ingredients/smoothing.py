@@ -18,11 +18,12 @@ from cvxcomp.ingredients.matrix_barrier import DRIFT, Block, Change
 from cvxcomp.ingredients.matrix_cones import cones_of
 from cvxcomp.linalg.arrays import Array, accumulate, largest, row_maxima
 from cvxcomp.model.point import Point
-from cvxcomp.model.scaling import Scale
+from cvxcomp.model.scaling import MOST_ABOVE_START, Scale
 from cvxcomp.optimality.residuals import Residuals
 
 RELAXED = 1e-9  # added to each inequality but the bounds, so that two opposite ones leave an interior
 UNEVEN = 0.2  # the spread in the logarithms' weights; equal ones would keep a symmetric start on a saddle
+LEAST_SHARE = 1e-4  # of the objective's first size; without it, mu would chase an objective of zero
 LEAST_SLOPE = 1e-4  # of the objective's scale, which counts curvature too: its unit where the start is flat
 
 
@@ -149,6 +150,11 @@ class Smoothing:
     def extent(self, point: Point) -> Array:
         """|x| in units."""
         return np.asarray(np.abs(point.x) / np.where(self.fixed, np.inf, self.columns))
+
+    def objective_share(self, point: Point) -> float:
+        """The size of the objective's terms, up to one. It is less once the path has left a start that was far out."""
+        terms = largest(point.pull_sizes(point.steepness) * np.abs(point.x)) / self.factor
+        return min(max(MOST_ABOVE_START * terms, LEAST_SHARE), 1.0) if terms else 1.0
 
     def gradient(self, point: Point, y: Array) -> Array:
         """J' y."""

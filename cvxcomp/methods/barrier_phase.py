@@ -14,7 +14,6 @@ from cvxcomp.ingredients.matrix_cones import all_are_cones, has_nonlinear_inequa
 from cvxcomp.ingredients.projection import project, scaled_violation
 from cvxcomp.ingredients.run import Run
 from cvxcomp.ingredients.smoothing import Smoothing, pushed_inside
-from cvxcomp.linalg.arrays import largest
 from cvxcomp.methods.barrier import barrier
 from cvxcomp.methods.phase_one import phase_one
 from cvxcomp.methods.semidefinite import semidefinite
@@ -95,8 +94,9 @@ def follow(run: Run, newton: Callable[[], Trial | None], resumed: bool) -> Gener
         point = run.iterate.point
     if run.iterate is not origin:
         point, y = origin.point, origin.y
-        if run.model.h.curved and not largest((end := run.iterate.point).violations):  # its steps were sure descents
-            point, scale = end, Scale(run.model, end, True)
+        if run.model.h.curved and run.iterate.residuals.infeasibility <= run.tol:  # each step was a sure descent
+            point = run.iterate.point
+            scale = Scale(run.model, point, True)
         run.merit.rescale(scale)
         if scaled_violation(point, run.model.exact, scale) > run.tol:  # SQP does better from within X
             moved = project(point, run.model.exact, scale, run.solver)
@@ -134,10 +134,12 @@ def _until_the_manifold_shows(
             yield step
             return True
         if not stages:
+            _unless_running_away(run, centres)
             return True
-    if run.model.h.curved and centres and not violation:  # rounding, in ill-conditioned matrices, has ended the path
-        if path_runs_away(list(centres.values())[:-1]):
-            raise Stalled(LEVELS_OFF.reason, final=True)
+    if (
+        run.model.h.curved and centres and violation <= run.tol
+    ):  # rounding, in ill-conditioned matrices, has ended the path
+        _unless_running_away(run, centres)
         error = min(centres)
     if max(error, violation) > NEAR:
         return False
@@ -145,6 +147,11 @@ def _until_the_manifold_shows(
     if run.model.h.curved:
         yield from _newton_steps(newton)
     return True
+
+
+def _unless_running_away(run: Run, centres: dict[float, Point]) -> None:
+    if run.model.h.curved and path_runs_away(list(centres.values())[:-1]):
+        raise Stalled(LEVELS_OFF.reason, final=True)
 
 
 def _newton_steps(newton: Callable[[], Trial | None]) -> Iterator[Trial]:

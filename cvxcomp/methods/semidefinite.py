@@ -38,15 +38,15 @@ OUTGROWN = 1e6  # units; further out, a slack would be lost in the rounding of i
 def semidefinite(run: Run, smoothing: Smoothing, now: Interior, mu: float) -> Iterator[Trial]:
     """Ends where the path does, or where no step along it is found."""
     system, accepts = MatrixSystem(smoothing, run.solver.orderings), Filter(now.violation)
-    damping, jammed, same_mu = 0.0, 0, 0
+    damping, unit, jammed, same_mu = 0.0, 1.0, 0, 0
     system.linearise(now)
     while jammed < JAMMED_STEPS and largest(smoothing.extent(now.point)) < OUTGROWN:
-        if mu < NOISY and same_mu >= (LAST_STEPS if mu == LAST_MU else NOISY_STEPS):
+        if mu < NOISY * unit and same_mu >= (LAST_STEPS if mu <= LAST_MU * unit else NOISY_STEPS):
             return
         if not system.factor_damped(damping, LEAST_DAMPING * mu):
             return
-        while _centred(system, direction := system.direction(mu, now.residual), mu) and mu > LAST_MU:
-            mu, same_mu = max(FALL * mu, LAST_MU), 0
+        while _centred(system, direction := system.direction(mu, now.residual), mu) and mu > LAST_MU * unit:
+            mu, unit, same_mu = FALL * mu, smoothing.objective_share(now.point), 0
             accepts.clear()
         if not (found := _line_search(run, system, direction, accepts, mu)):
             return
@@ -56,7 +56,7 @@ def semidefinite(run: Run, smoothing: Smoothing, now: Interior, mu: float) -> It
         else:
             damping = damping / TAU if damping > LEAST_DAMPING**2 * mu else 0.0
         system.linearise(now)
-        yield smoothing.trial(now, mu, system.error(0.0))
+        yield smoothing.trial(now, mu / unit, system.error(0.0) / unit)
         jammed, same_mu = (jammed + 1) * (length < JAMMED), same_mu + 1
 
 
