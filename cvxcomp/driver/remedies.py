@@ -15,7 +15,7 @@ from cvxcomp.errors import SubproblemFailure
 from cvxcomp.ingredients.curvature import Curvature
 from cvxcomp.ingredients.iterate import Iterate
 from cvxcomp.inner import limits
-from cvxcomp.methods import barrier_phase
+from cvxcomp.methods import barrier_choice
 from cvxcomp.methods.auto import newton_polish
 from cvxcomp.methods.presets import MU_MIN
 from cvxcomp.model.scaling import Scale
@@ -162,7 +162,7 @@ def pole_crossing(setup: Setup, driver: Driver, stall: Stall) -> Rows[Verdict | 
 def other_method(setup: Setup, driver: Driver, stall: Stall) -> Rows[Verdict | None]:
     """SQP and the barrier path fail on different models, so the one that did not go first gets the start."""
     run, options = driver.run, setup.options
-    able = options.algorithm == "auto" and barrier_phase.can_follow(run, options) and not run.model.affine
+    able = options.algorithm == "auto" and barrier_choice.can_follow(run, options) and not run.model.affine
     able &= run.trap is None  # both have had the start then
     if not able or stall.verdict.status == "optimal_inaccurate" or (run.model.unconstrained and not setup.on_path):
         return stall.verdict

@@ -16,7 +16,7 @@ from cvxcomp.errors import ModelError, OptionError
 from cvxcomp.ingredients.merit import Merit
 from cvxcomp.ingredients.run import Run
 from cvxcomp.linalg.arrays import Array, largest
-from cvxcomp.methods import barrier_phase, presets
+from cvxcomp.methods import barrier_choice, presets
 from cvxcomp.methods.presets import Method
 from cvxcomp.model.composite import Composite
 from cvxcomp.model.convexity import convex_as_written, has_product
@@ -104,12 +104,12 @@ class Setup:
         outright = run.convex and not (run.model.affine or self.options.keep_convex or run.model.smooth.all())
         first = partial(convex_solve, self.splits, run) if outright else None
         usual = (
-            barrier_phase.goes_first(run, self.options)
+            barrier_choice.goes_first(run, self.options)
             and not (self._warm or outright)
             and self.choices == choices_for(self.options)
         )
-        self.on_path = usual != self.swapped and barrier_phase.can_follow(run, self.options)
-        patience = np.inf if self.swapped else barrier_phase.patience(run, self.options)
+        self.on_path = usual != self.swapped and barrier_choice.can_follow(run, self.options)
+        patience = np.inf if self.swapped else barrier_choice.patience(run, self.options)
         return presets.default(run, self.options, self._warm, None if self.on_path else first, self.on_path, patience)
 
     def enter(self, driver: Driver) -> None:

@@ -1,4 +1,4 @@
-"""When `auto` follows the barrier path, and how the run takes over at its end."""
+"""The barrier paths that `auto` follows in turn, and how the run takes over at their end."""
 
 from __future__ import annotations
 
@@ -17,19 +17,12 @@ from cvxcomp.ingredients.smoothing import Smoothing, pushed_inside
 from cvxcomp.methods.barrier import barrier
 from cvxcomp.methods.phase_one import phase_one
 from cvxcomp.methods.semidefinite import semidefinite
-from cvxcomp.methods.settings import Settings
 from cvxcomp.model.point import Point
 from cvxcomp.model.scaling import Scale
 from cvxcomp.optimality.degenerate import usable
 from cvxcomp.optimality.runaway import path_runs_away
 from cvxcomp.optimality.status import LEVELS_OFF
-from cvxcomp.subproblem.active_set import DENSE_WORK, spectral_work
-from cvxcomp.subproblem.choice import PROX
 
-FIRST_FROM = 30  # variables; a smaller subproblem costs little more than a factorisation, and SQP needs few
-SQP_TRIALS, CONVEX_TRIALS = 30, 4  # few runs that go well need more
-FAR, MORE_PATIENT = 1e-5, 4  # the KKT residual above which SQP then gives way; and how much longer its next turn is
-AFTER_A_PATH = 8  # times fewer trials, on a model where the path has proved itself
 # The first mu, the least slack and the penalty. A path that jams goes on with elastic constraints, then hard ones.
 PATHS = (0.1, 1e-2, np.inf), (0.1, 1e-2, 1e3), (0.1, 1e-2, np.inf)
 RESUMED = ((1e-6, 1e-4, np.inf),)
@@ -37,38 +30,6 @@ STAGES = (2e-5, 3e-8, 2e-11)  # of the path's error: just above its last three v
 NEWTON_STEPS = 5  # at one stage, on a curved manifold
 PATIENCE = 1000  # iterations on all paths together
 NEAR = 1e-6  # of the error on a path that breaks off: from here SQP can finish
-
-
-def can_follow(run: Run, s: Settings) -> bool:
-    """Whether the model has a barrier problem, and the user has asked for nothing that only SQP has."""
-    model = run.model
-    cones = len(model.h.parts) == 1 or (
-        (all_are_cones(model) or has_nonlinear_inequality(model)) and spectral_work(model.h, model.n) <= DENSE_WORK
-    )
-    smoothed = cones and not model.kinks.linearised
-    unasked = all(option is None for option in (s.rule, s.penalty, s.mu)) and s.hessian != "bfgs" and s.scale
-    square = (
-        int(np.count_nonzero(~model.objective & model.scalar & ~model.h.one_sided)) <= model.n
-    )  # or the equalities are dependent
-    derivatives = model.tape.exact_hessian and not model.tape.has_black_box
-    ours = run.solver.choice.automatic and run.solver.backend != PROX
-    return smoothed and unasked and derivatives and square and ours
-
-
-def goes_first(run: Run, s: Settings) -> bool:
-    """A convex model takes one subproblem, and a fit under any loss is safer and faster with Gauss-Newton steps."""
-    model = run.model
-    fit = model.losses or (model.linear[0] and not model.penalised.any() and model.scalar.all())
-    suits = model.n >= FIRST_FROM or has_nonlinear_inequality(model)
-    return suits and can_follow(run, s) and not (model.affine or model.is_fit or fit)
-
-
-def patience(run: Run, s: Settings) -> float:
-    """The SQP trials after which the path takes over."""
-    model = run.model
-    if not (can_follow(run, s) and all_are_cones(model)) or (model.n < FIRST_FROM and (model.is_fit or model.losses)):
-        return np.inf
-    return CONVEX_TRIALS if model.affine and model.h.convex else SQP_TRIALS
 
 
 def follow(run: Run, newton: Callable[[], Trial | None], resumed: bool) -> Generator[Trial, None, bool]:
@@ -110,12 +71,16 @@ def follow(run: Run, newton: Callable[[], Trial | None], resumed: bool) -> Gener
 def _until_the_manifold_shows(
     run: Run, path: Iterator[Trial], newton: Callable[[], Trial | None]
 ) -> Generator[Trial, None, bool]:
-    """The path's trials, until a Newton step on the manifold succeeds, or the path ends near a solution."""
-    stages, error, violation = list(STAGES), np.inf, np.inf
-    centres: dict[float, Point] = {}
+    """The path's trials, until a Newton step on the manifold succeeds, or the path ends near a solution.
+
+    With matrices, SQP steps cost far more than the path's. There it goes on, unless the driver stops at a solution.
+    """
+    stages, error, violation, matrices = list(STAGES), np.inf, np.inf, run.model.h.curved
+    centres: dict[float, Point] = {}  # the last point for each mu
     for trial in path:
         assert trial.residuals
-        centres[trial.mu] = trial.point
+        if matrices:
+            centres[trial.mu] = trial.point.bare()
         violation = trial.residuals.infeasibility
         error = violation if run.model.constant_objective else trial.residuals.stationarity
         if not stages or error > stages[0]:
@@ -126,36 +91,22 @@ def _until_the_manifold_shows(
             return False
         stages = [stage for stage in stages if stage < error]
         yield _to_be_tested(run, trial)
-        if run.model.h.curved:
-            yield from _newton_steps(
-                newton
-            )  # the driver stops at a solution; short of one, the path is cheaper than SQP
-        elif step := newton():
+        if matrices:
+            yield from islice(iter(newton, None), NEWTON_STEPS)
+            continue
+        if step := newton():
             yield step
+        if step or not stages:
             return True
-        if not stages:
-            _unless_running_away(run, centres)
-            return True
-    if (
-        run.model.h.curved and centres and violation <= run.tol
-    ):  # rounding, in ill-conditioned matrices, has ended the path
-        _unless_running_away(run, centres)
-        error = min(centres)
+    if centres and violation <= run.tol:
+        if path_runs_away(list(centres.values())[:-1]):
+            raise Stalled(LEVELS_OFF.reason, final=True)
+        error = min(centres)  # in ill-conditioned matrices, rounding keeps the path's own error up
     if max(error, violation) > NEAR:
         return False
     yield _to_be_tested(run, Trial(run.iterate.point, run.iterate.y, kind="barrier"))
-    if run.model.h.curved:
-        yield from _newton_steps(newton)
+    yield from islice(iter(newton, None), NEWTON_STEPS * matrices)
     return True
-
-
-def _unless_running_away(run: Run, centres: dict[float, Point]) -> None:
-    if run.model.h.curved and path_runs_away(list(centres.values())[:-1]):
-        raise Stalled(LEVELS_OFF.reason, final=True)
-
-
-def _newton_steps(newton: Callable[[], Trial | None]) -> Iterator[Trial]:
-    return islice(iter(newton, None), NEWTON_STEPS)
 
 
 def _to_be_tested(run: Run, trial: Trial) -> Trial:

@@ -11,7 +11,7 @@ from cvxcomp.ingredients.curvature import Curvature
 from cvxcomp.ingredients.iterate import Trial
 from cvxcomp.ingredients.rules import Checked, LevenbergMarquardt, StepRule
 from cvxcomp.ingredients.run import Run
-from cvxcomp.methods import barrier_phase
+from cvxcomp.methods import barrier_choice, barrier_phase
 from cvxcomp.methods.accelerated import Lipschitz, accelerated, require_strong_convexity
 from cvxcomp.methods.auto import auto, newton_polish
 from cvxcomp.methods.gauss_newton import Majorisation, gauss_newton
@@ -147,12 +147,12 @@ def default(
                 warm = followed = yield from barrier_phase.follow(run, polish, followed)
                 mu = first_mu * (WARM_SHARE if warm else 1.0)
             identified, warm = warm, True
-            limit = patience / barrier_phase.AFTER_A_PATH if followed else patience
+            limit = patience / barrier_choice.AFTER_A_PATH if followed else patience
             for count, trial in enumerate(auto(run, rule, mu, curvature, identified), 1):
                 yield trial
-                limit = inf if run.iterate.residuals.error <= barrier_phase.FAR or run.merit.dependent else limit
+                limit = inf if run.iterate.residuals.error <= barrier_choice.FAR or run.merit.dependent else limit
                 if count >= limit:
-                    on_path, patience = True, barrier_phase.MORE_PATIENT * patience
+                    on_path, patience = True, barrier_choice.MORE_PATIENT * patience
                     break
 
     def polish() -> Trial | None:

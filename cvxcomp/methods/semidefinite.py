@@ -26,10 +26,11 @@ from cvxcomp.linalg.arrays import all_finite, largest
 from cvxcomp.methods.barrier import FALL, JAMMED, JAMMED_STEPS, LAST_MU, LAST_STEPS, SHORTEST, TO_BOUNDARY
 
 CENTRED = 3.0  # times mu: the decrease that a step promises, below which mu falls
-DAMPED, BARELY = 100.0, 1e-2  # times mu: beyond this damping a step says little, and must promise only this
-ROUGH = 10.0
+BARELY = 1e-2  # the same where the promise says little: under heavy damping, or with multipliers that are far off
+DAMPED, FAR_OFF = 100.0, 10.0  # times mu, and times its root
 NOISY, NOISY_STEPS = 1e-9, 30  # below this mu, so many steps without a fall show that rounding holds them up
 LEAST_DAMPING, TAU = 1e-4, 4.0  # times mu; and the factor by which the damping changes
+CORRECTING = 1e-6  # times mu: the least damping of a correction, which need not move every variable
 CORRECTIONS = 6  # of one trial; they converge quadratically if at all
 MET, EXACT = 0.3, 1e-2  # misses, relative to the slacks: the largest that may remain, and one not worth correcting
 OUTGROWN = 1e6  # units; further out, a slack would be lost in the rounding of its matrix
@@ -38,7 +39,8 @@ OUTGROWN = 1e6  # units; further out, a slack would be lost in the rounding of i
 def semidefinite(run: Run, smoothing: Smoothing, now: Interior, mu: float) -> Iterator[Trial]:
     """Ends where the path does, or where no step along it is found."""
     system, accepts = MatrixSystem(smoothing, run.solver.orderings), Filter(now.violation)
-    damping, unit, jammed, same_mu = 0.0, 1.0, 0, 0
+    damping, jammed, same_mu = 0.0, 0, 0
+    unit = 1.0  # the objective's present size, by which mu is judged and reported
     system.linearise(now)
     while jammed < JAMMED_STEPS and largest(smoothing.extent(now.point)) < OUTGROWN:
         if mu < NOISY * unit and same_mu >= (LAST_STEPS if mu <= LAST_MU * unit else NOISY_STEPS):
@@ -50,9 +52,9 @@ def semidefinite(run: Run, smoothing: Smoothing, now: Interior, mu: float) -> It
             accepts.clear()
         if not (found := _line_search(run, system, direction, accepts, mu)):
             return
-        now, length, too_long = found
-        if too_long:
-            damping = max(system.shift, LEAST_DAMPING * mu) * min(too_long, TAU)
+        now, length, overreached = found
+        if overreached:
+            damping = TAU * max(system.shift, LEAST_DAMPING * mu)
         else:
             damping = damping / TAU if damping > LEAST_DAMPING**2 * mu else 0.0
         system.linearise(now)
@@ -62,15 +64,15 @@ def semidefinite(run: Run, smoothing: Smoothing, now: Interior, mu: float) -> It
 
 def _centred(system: MatrixSystem, direction: Direction, mu: float) -> bool:
     """Whether the point is near the path, by Newton's decrement, which no scaling of the slacks changes."""
-    trusted = system.shift < DAMPED * mu and system.error(mu) <= ROUGH * np.sqrt(mu)
+    trusted = system.shift < DAMPED * mu and system.error(mu) <= FAR_OFF * np.sqrt(mu)
     promised, feasible = abs(system.slope(direction, mu)), largest(system.at.residual) <= 10 * mu
     return feasible and promised <= mu * (CENTRED if trusted else BARELY)
 
 
 def _line_search(
     run: Run, system: MatrixSystem, direction: Direction, accepts: Filter, mu: float
-) -> tuple[Interior, float, float] | None:
-    """The next point, the length of its step, and by what factor the linearisation has proved to reach too far."""
+) -> tuple[Interior, float, bool] | None:
+    """The next point, the length of its step, and whether the direction has proved far too long."""
     now = system.at
     if not all_finite(direction.y):
         return None
@@ -81,7 +83,7 @@ def _line_search(
     while length > SHORTEST * first:
         new = _corrected(run, system, direction, length, mu)
         if new and accepts(before, new.pair(mu), length, slope):
-            return new, length, first / length if length < first else 2.0 * (first < min(longest, 0.5))
+            return new, length, length < first or first < min(longest, 0.5)
         length /= 2
     return None
 
@@ -102,7 +104,7 @@ def _corrected(run: Run, system: MatrixSystem, direction: Direction, t: float, m
         if not left or error < EXACT:
             break
         corrector.linearise(new)
-        if not corrector.factor_damped(system.shift + LEAST_DAMPING * mu / 100, mu, gauss_newton=True):
+        if not corrector.factor_damped(system.shift + CORRECTING * mu, mu, gauss_newton=True):
             break
         step = corrector.correction(excess, misses)
         if not all_finite(step.d) or step.longest(new, share) < 1:
