@@ -126,12 +126,12 @@ class Driver:
 
     def verdict_on(self, cause: Stalled) -> Verdict:
         run = self.run
+        if cause.final:
+            return Verdict("user_limit", str(cause.reason))
         if isinstance(cause, Diverged):
             return status.diverged_outside(run.merit.fixed)
         if isinstance(cause, RanAway) or (run.iterate.residuals.error <= status.CLOSE * run.tol and self._runs_away()):
             return status.LEVELS_OFF
-        if cause.final:
-            return Verdict("user_limit", str(cause.reason))
         reason = cause.reason or self.method.stall_reason
         return status.stalled(run.iterate.point, run.iterate.residuals, run.scale, run.tol, run.merit.fixed, reason)
 

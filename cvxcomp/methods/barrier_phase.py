@@ -99,7 +99,7 @@ def _until_the_manifold_shows(
         if step or not stages:
             return True
     if centres and violation <= run.tol:
-        if path_runs_away(list(centres.values())[:-1]):
+        if path_runs_away(list(centres.values())):
             raise Stalled(LEVELS_OFF.reason, final=True)
         error = min(centres)  # in ill-conditioned matrices, rounding keeps the path's own error up
     if max(error, violation) > NEAR:

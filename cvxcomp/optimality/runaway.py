@@ -17,7 +17,7 @@ SUSPECT = 1e3  # growth beyond the first units, or of the terms beyond the data,
 LONG_STEP = 0.05  # of a variable's size; on a slope that fades as 1 / x^p, Newton's step is x / (p + 1)
 DAMPINGS = (1e2, 1e4, 1e6)  # times the rounding error: a slope that is mere rounding then gives a short step
 LEVEL, HIGHER = 1e2, 1e4  # times the rounding error: a change in the objective that is none, and a clear one
-CENTRES, OUTWARD, SLOWLY = 4, 1.2, 0.25  # towards a solution, x settles and each fall is a fifth of the last
+STRIDE, OUTWARD, SLOWLY = 3, 1.5, 0.025  # towards a solution, x settles, and three values of mu shrink a fall 125-fold
 HOPELESS = 1e6  # terms this far beyond the data leave no digits in which a slope could show
 
 
@@ -50,10 +50,11 @@ def runs_away(point: Point, y: Array, weights: Array, size: Array, first_unit: A
 
 def path_runs_away(centres: Sequence[Point]) -> bool:
     """Whether the last points of a barrier path, one for each mu, grow while the objective falls slower than mu."""
-    sizes = np.array([largest(point.x) for point in centres[-CENTRES:]])
-    falls = -np.diff([point.objective for point in centres[-CENTRES:]])
-    grows = len(centres) >= CENTRES and (sizes[1:] > OUTWARD * sizes[:-1]).all()
-    return bool(grows and falls.min() > 0 and falls[-1] > SLOWLY ** (CENTRES - 2) * falls[0])
+    if len(centres) <= 2 * STRIDE:
+        return False
+    first, middle, last = centres[-1 - 2 * STRIDE :: STRIDE]
+    grows = largest(last.x) > OUTWARD * largest(middle.x) > OUTWARD**2 * largest(first.x)
+    return grows and middle.objective - last.objective > SLOWLY * (first.objective - middle.objective) > 0
 
 
 def _on_asymptote(point: Point, first_unit: Array, rounding: float) -> bool:

@@ -238,3 +238,10 @@ def test_a_shared_subexpression_is_visited_once():
     for _ in range(9):
         node = cc.sin(node) * cc.cos(node)
     assert len(tape_of(node)[0].ops) == 1 + 3 * 9
+
+
+@pytest.mark.parametrize("chain", [None, sparse_chain])
+def test_a_large_product_of_matrices_is_differentiated_whole(chain):
+    product = curved(8, 9) @ curved(9, 10, seed=1)
+    assert tape_of(product)[0].size < 8 * 9 * 10
+    assert_derivatives(product, chain)

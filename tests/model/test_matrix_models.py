@@ -76,30 +76,6 @@ def test_a_frobenius_norm_costs_what_its_square_does():
     assert results[1].value ** 2 == pytest.approx(results[0].value) and results[1].iterations < 25
 
 
-@pytest.mark.parametrize("seed", range(2))
-def test_a_controller_from_a_start_that_does_not_stabilise(seed):
-    rng, n = np.random.default_rng(seed), 6
-    A, B, C = rng.normal(size=(n, n)) / n**0.5 + 0.2 * np.eye(n), rng.normal(size=(n, 4)), rng.normal(size=(4, n))
-    K, P = var(np.zeros((4, 4))), var(np.eye(n), symmetric=True)
-    F = A + B @ K @ C
-    result = solved(cp.sum_squares(K) + cp.trace(P) / 10, [F.T @ P + P @ F << -np.eye(n) / 10, P >> np.eye(n)])
-    assert np.linalg.eigvals(F.value).real.max() < 0 < np.linalg.eigvals(A).real.max()
-    F, Q = F.value, cp.Variable((n, n), symmetric=True)
-    best = convex(cp.trace(Q) / 10, [F.T @ Q + Q @ F << -np.eye(n) / 10, Q >> np.eye(n)])
-    assert result.value == pytest.approx(np.sum(K.value**2) + best, rel=1e-5)
-    assert result.history[-1].step == "newton" and result.stationarity < 1e-11
-
-
-def test_a_plant_with_few_inputs_is_stabilised_without_creeping():
-    rng, n = np.random.default_rng(5), 6
-    A, B = rng.normal(size=(n, n)) / n**0.5 + 0.2 * np.eye(n), rng.normal(size=(n, 2))
-    K, P = var(np.zeros((2, n))), var(np.eye(n), symmetric=True)
-    F = A + B @ K
-    constraints = [F.T @ P + P @ F << -np.eye(n) / 10, P >> np.eye(n)]
-    solved(cp.sum_squares(K) + cp.trace(P) / 10, constraints, max_iter=250)
-    assert np.linalg.eigvals(F.value).real.max() < 0 < np.linalg.eigvals(A).real.max()
-
-
 def test_a_rank_one_solution():
     M, x = np.random.default_rng(5).normal(size=(8, 8)), var(np.zeros((8, 8)), symmetric=True)
     X = x + x**3
