@@ -20,7 +20,7 @@ from cvxcomp.ingredients.rules import StepRule
 from cvxcomp.ingredients.run import Run
 from cvxcomp.linalg.hessian import Hessian
 from cvxcomp.methods.sqp import convex_subproblem
-from cvxcomp.subproblem.active_set import fits
+from cvxcomp.subproblem.active_set import fits, spectral_work
 from cvxcomp.subproblem.choice import INTERIOR, PMM
 from cvxcomp.subproblem.problem import Step, Subproblem
 from cvxcomp.subproblem.solver import Solver
@@ -35,7 +35,9 @@ SOME_DECREASE = 1e-4  # of the predicted decrease: makes a trial worth showing t
 def auto(run: Run, rule: StepRule, mu: float, curvature: Curvature, identified: bool) -> Iterator[Trial]:
     """`identified` says that the first multipliers already point to a manifold."""
     model, fresh = run.model, True
-    identified |= (model.n < LARGE and run.solver.choice.automatic) or bool(model.smooth.all())
+    # From a cold start, Newton's method does not guess the manifold of a semidefinite program.
+    guesses = model.n < LARGE and not (model.affine and model.h.curved and spectral_work(model.h, model.n))
+    identified |= (guesses and run.solver.choice.automatic) or bool(model.smooth.all())
     while True:
         W = curvature.hessian(run.iterate, run.scale)
         trial = _newton_trial(run, run.subproblem(mu, W), None, steer=fresh) if identified else None
