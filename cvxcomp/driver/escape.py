@@ -41,9 +41,12 @@ class Trail:
         self.points = deque([start.x], maxlen=4)
         self.last_fall, self.mu, self.inertia_checked = 0.0, np.nan, False
         self.interior = False  # whether the last step was on the barrier path
+        self.convex_on_path = False  # whether that ended at a minimum of its own, and only Newton steps have followed
 
     def extend(self, trial: Trial) -> None:
         self.points.append(trial.point.x)
+        kept = self.convex_on_path and trial.kind == "newton"
+        self.convex_on_path = trial.inertia_checked if trial.kind == "barrier" else kept
         self.last_fall, self._objective = self._objective - trial.point.objective, trial.point.objective
         self.mu, self.inertia_checked, self.interior = trial.mu, trial.inertia_checked, bool(trial.residuals)
 
@@ -182,7 +185,7 @@ def _across_tangents(run: Run) -> Iterator[Array]:
 def _downward_curves(run: Run, trail: Trail, seed: int) -> Iterator[Array]:
     """Directions along the manifold in which the objective may fall at second order or beyond."""
     model, point, residuals, scale = run.model, run.iterate.point, run.iterate.residuals, run.scale
-    if not _shown_convex(run.iterate, trail, scale):
+    if not (trail.convex_on_path or _shown_convex(run.iterate, trail, scale)):
         if run.solver.backend != PROX:
             problem = run.subproblem(0.0, point.hessian(residuals.y)).scaled
             directions = negative_curvature(problem, residuals.y, run.solver.orderings, seed)

@@ -166,7 +166,7 @@ class Driver:
     def move_to(self, point: Point, y: Array, step: Step | None = None) -> None:
         """Go to a point, or change the multipliers, without counting an iteration."""
         self.run.iterate, self.best = self.run.iterate_at(point, y, step), point
-        self.trail.inertia_checked = False
+        self.trail.inertia_checked = self.trail.convex_on_path = False
 
     def restart_at(self, point: Point) -> None:
         """Go to a point as to a start, with its own scale and multipliers."""

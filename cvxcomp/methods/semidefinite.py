@@ -24,6 +24,7 @@ from cvxcomp.ingredients.run import Run
 from cvxcomp.ingredients.smoothing import Direction, Interior, Smoothing
 from cvxcomp.linalg.arrays import all_finite, largest
 from cvxcomp.methods.barrier import FALL, JAMMED, JAMMED_STEPS, LAST_MU, LAST_STEPS, SHORTEST, TO_BOUNDARY
+from cvxcomp.optimality.second_order import CLEARLY_NEGATIVE
 
 CENTRED = 3.0  # times mu: the decrease that a step promises, below which mu falls
 BARELY = 1e-2  # the same where the promise says little: under heavy damping, or with multipliers that are far off
@@ -58,7 +59,8 @@ def semidefinite(run: Run, smoothing: Smoothing, now: Interior, mu: float) -> It
         else:
             damping = damping / TAU if damping > LEAST_DAMPING**2 * mu else 0.0
         system.linearise(now)
-        yield smoothing.trial(now, mu / unit, system.error(0.0) / unit)
+        trial = smoothing.trial(now, mu / unit, system.error(0.0) / unit)
+        yield trial._replace(inertia_checked=system.shift <= CLEARLY_NEGATIVE * unit)
         jammed, same_mu = (jammed + 1) * (length < JAMMED), same_mu + 1
 
 

@@ -202,3 +202,10 @@ def test_a_slack_moves_as_predicted_and_stays_definite(seed, side):
     ahead, behind = (block.moved(change, t, None) for t in (1e-8, -1e-8))
     assert np.abs((ahead.S - behind.S) / 2e-8 - change.S).max() < 1e-5
     assert (behind.logs - ahead.logs) / 2e-8 == pytest.approx(block.slope(change, 1.0), rel=1e-3, abs=1e-2)
+
+
+@pytest.mark.parametrize("n", [2, 5])
+def test_a_symmetric_start_is_not_left_on_a_saddle(n):
+    x, t = var(np.zeros(n)), var(1.0)
+    result = solved(t - 3 * cp.sum_squares(x), [cp.outer(x, x) << t * np.eye(n) / 2, t <= 2])
+    assert result.value == pytest.approx(-1)
