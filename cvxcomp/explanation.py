@@ -43,7 +43,9 @@ class Explanation:
 
     def _sections(self) -> list[Section]:
         run, options = self._driver.run, self._setup.options
-        plan = plan_rows(run.model, options.algorithm, options.hessian, run.solver.choice, run.convex)
+        plan = plan_rows(
+            run.model, options.algorithm, options.hessian, run.solver.choice, run.convex, self._setup.on_path
+        )
         with listing(self._setup.splits.constraints):
             sections = model_sections(run.model)
         return [*sections, ("Plan", plan), ("Theory", theory_rows(run.model, _covered(options), run.convex))]

@@ -175,7 +175,8 @@ def other_method(setup: Setup, driver: Driver, stall: Stall) -> Rows[Verdict | N
 
 def new_start(setup: Setup, driver: Driver, stall: Stall) -> Rows[Verdict | None]:
     """Where the start was ours, or was zero, a local minimum of the violation may be no fault of the model."""
-    if stall.verdict.status != "infeasible" or (start := next(setup.other_starts, None)) is None:
+    tried = driver.run.trap and not np.isnan(setup.given).any()  # phase one has moved the zeros
+    if stall.verdict.status != "infeasible" or tried or (start := next(setup.other_starts, None)) is None:
         return stall.verdict
     driver.set_aside(stall.verdict)
     setup.restart(driver, start)

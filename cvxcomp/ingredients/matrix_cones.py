@@ -24,10 +24,7 @@ from cvxcomp.outer.sum import Sum
 ELASTIC = 1e3  # the price of a violated matrix inequality
 INSIDE = 1e-10  # of its terms: an inequality that holds by less is too ill-conditioned for a barrier of its own
 RECALL = 1.0  # times mu: a price on the trace of each slack, which gives an unbounded cone a centre
-# On the way into the violated inequalities, the others keep their margins. With equal barriers a Lyapunov matrix
-# would shrink to zero on the unstable modes, where the violation no longer tells a gain what to do.
-KEPT = 1e3
-KEPT_RECALL, ENTERING_RECALL = 1e-3, 0.03  # on that way the slacks need room to grow, the kept ones most
+KEPT_RECALL, ENTERING_RECALL = 1e-3, 0.03  # in phase one the slacks need room to grow, the kept ones most
 MOST_ARROWS, MOST_ARROW_ENTRIES = 20, 10_000  # norms, and entries in their matrices: more cost more than SQP
 
 
@@ -37,6 +34,17 @@ def symmetric(M: Array) -> Array:
 
 def as_matrix(z: Array) -> Array:
     return symmetric(z.reshape(math.isqrt(z.size), -1))
+
+
+class Keeping(NamedTuple):
+    """How phase one keeps the other inequalities away from their boundaries, while it enters the violated ones.
+
+    Left alone, a Lyapunov matrix would shrink to zero on the unstable modes, where no gain changes the violation.
+    """
+
+    emphasis: float  # how many times their barriers count
+    margin: float = 0.0  # by which the affine ones must hold
+    room: float = 1.0  # the factor on the units of all slacks; beside large ones, constant terms count for little
 
 
 class Cone(NamedTuple):
@@ -51,6 +59,7 @@ class Cone(NamedTuple):
     elastic: bool = False
     emphasis: float = 1.0  # how many times its barrier counts
     recall: float = RECALL
+    margin: float = 0.0  # times the identity, added to Z
 
     def entries(self, z: Matrix) -> Matrix:
         """Those of Z, from the values or the Jacobian of the cone's rows."""
@@ -61,7 +70,8 @@ class Cone(NamedTuple):
         return np.ravel(Y) if self.embedding is None else np.asarray(self.embedding.T @ Y.ravel())
 
     def matrix(self, z: Array) -> Array:
-        return as_matrix(self.entries(z[self.rows]))
+        Z = as_matrix(self.entries(z[self.rows]))
+        return Z + self.margin * np.eye(len(Z))
 
     def top(self, z: Array) -> float:
         """The largest eigenvalue of Z."""
@@ -75,7 +85,7 @@ def has_nonlinear_inequality(model: Composite) -> bool:
 
 
 def all_are_cones(model: Composite) -> bool:
-    """Whether every part of h beyond the scalar one is. Norms count only beside a nonlinear matrix inequality."""
+    """Whether every part of h beyond the scalar one is a cone. A norm is one only beside a nonlinear inequality."""
     if not model.h.curved:
         return len(model.h.parts) == 1
     others = [part for part in model.h.parts[1:] if not isinstance(part, LambdaMax | NegativeSemidefinite)]
@@ -88,20 +98,22 @@ def _few_arrows(h: Sum) -> bool:
     return len(widths) <= MOST_ARROWS and sum(width**2 for width in widths) <= MOST_ARROW_ENTRIES
 
 
-def cones_of(h: Sum, z: Array, sizes: Array, linear: Array, entering: bool) -> list[Cone]:
-    """The cones of a scaled h at z, whose terms have the given sizes.
-
-    `entering` asks for those of phase one, which lead into the violated inequalities that are not `linear`.
-    """
+def cones_of(h: Sum, z: Array, sizes: Array, linear: Array, keeping: Keeping | None) -> list[Cone]:
+    """The cones of a scaled h at z, whose terms have the given sizes. With `keeping`, those of phase one."""
     cones = []
     for cone, is_constraint in _groups(h):
+        affine = bool(linear[cone.rows].all())
+        if keeping and affine and cone.embedding is None:
+            cone = cone._replace(margin=keeping.margin)
         if is_constraint and cone.top(z) < -INSIDE * largest(sizes[cone.rows]):
-            cone = cone._replace(weight=None, emphasis=KEPT if entering else 1.0)
+            cone = cone._replace(weight=None)
         elif is_constraint:
-            to_enter = entering and not linear[cone.rows].all()
-            emphasis = KEPT if entering and not to_enter else 1.0
-            cone = cone._replace(weight=1.0 if to_enter else ELASTIC, elastic=True, emphasis=emphasis)
-        cones.append(cone._replace(recall=KEPT_RECALL if cone.emphasis > 1 else ENTERING_RECALL) if entering else cone)
+            cone = cone._replace(weight=ELASTIC, elastic=True)
+        if keeping and cone.elastic and not affine:
+            cone = cone._replace(weight=1.0, recall=ENTERING_RECALL)
+        elif keeping:
+            cone = cone._replace(emphasis=keeping.emphasis, recall=KEPT_RECALL)
+        cones.append(cone)
     return cones
 
 

@@ -32,7 +32,7 @@ EMPTY = (
 
 
 class Trap(NamedTuple):
-    """A local minimum of the violation of some matrix inequalities, and their largest eigenvalue there."""
+    """A point where the violation of some matrix inequalities has stopped falling, and their largest eigenvalue."""
 
     point: Point
     level: float

@@ -15,7 +15,7 @@ import numpy as np
 
 from cvxcomp.ingredients.iterate import Trial
 from cvxcomp.ingredients.matrix_barrier import DRIFT, Block, Change
-from cvxcomp.ingredients.matrix_cones import cones_of
+from cvxcomp.ingredients.matrix_cones import Keeping, cones_of
 from cvxcomp.linalg.arrays import Array, accumulate, largest, row_maxima
 from cvxcomp.model.point import Point
 from cvxcomp.model.scaling import MOST_ABOVE_START, Scale
@@ -77,10 +77,10 @@ class Smoothing:
     """Which rows have which slacks, and the units, which stay fixed along a path.
 
     With a finite `penalty` the constraints are elastic: all but the bounds may be violated at that price.
-    `entering` is that of `cones_of`.
+    Only phase one gives `keeping`.
     """
 
-    def __init__(self, point: Point, scale: Scale, penalty: float, entering: bool = False) -> None:
+    def __init__(self, point: Point, scale: Scale, penalty: float, keeping: Keeping | None = None) -> None:
         self.model = model = point.model
         bounds, (plain, entries, multiples) = model.bounds, model.plain
         self.fixed = bounds.lower == bounds.upper
@@ -90,6 +90,7 @@ class Smoothing:
         slopes = row_maxima(point.abs_J, self.columns)
         self.rows = model.h.uniform(np.maximum(slopes, point.violations * (slopes > 0)))
         self.rows = np.where(self.rows > 0, self.rows, scale.rows)
+        self.rows = self.rows * np.where(model.scalar, 1.0, keeping.room) if keeping else self.rows
         self.to_model = self.factor / self.rows
         self.entry, self.multiple = np.full(model.m, -1), np.zeros(model.m)
         self.entry[plain], self.multiple[plain] = entries, multiples
@@ -103,7 +104,7 @@ class Smoothing:
         weights = np.where(model.objective, 1 / self.factor, np.where(bound, np.inf, penalty / self.rows))
         whole = model.h.rescaled(weights, self.rows)
         self.cones = (
-            cones_of(whole, point.c / self.rows, point.trace.magnitude / self.rows, model.linear, entering)
+            cones_of(whole, point.c / self.rows, point.trace.magnitude / self.rows, model.linear, keeping)
             if whole.curved
             else []
         )

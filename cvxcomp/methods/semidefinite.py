@@ -1,4 +1,4 @@
-"""The barrier path of a model with matrix inequalities, which hold at every iterate.
+"""The barrier path of a model with matrix inequalities. Each slack is exact at every iterate.
 
     repeat:
         linearise c, and find the damped Newton step on the barrier problem
@@ -74,7 +74,7 @@ def _centred(system: MatrixSystem, direction: Direction, mu: float) -> bool:
 def _line_search(
     run: Run, system: MatrixSystem, direction: Direction, accepts: Filter, mu: float
 ) -> tuple[Interior, float, bool] | None:
-    """The next point, the length of its step, and whether the direction has proved far too long."""
+    """The next point, its step as a share of the longest in reach, and whether the direction proved far too long."""
     now = system.at
     if not all_finite(direction.y):
         return None
@@ -85,7 +85,7 @@ def _line_search(
     while length > SHORTEST * first:
         new = _corrected(run, system, direction, length, mu)
         if new and accepts(before, new.pair(mu), length, slope):
-            return new, length, length < first or first < min(longest, 0.5)
+            return new, length * max(reach, 1.0), length < first or first < min(longest, 0.5)
         length /= 2
     return None
 

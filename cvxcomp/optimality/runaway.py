@@ -53,7 +53,9 @@ def path_runs_away(centres: Sequence[Point]) -> bool:
     if len(centres) <= 2 * STRIDE:
         return False
     first, middle, last = centres[-1 - 2 * STRIDE :: STRIDE]
-    grows = largest(last.x) > OUTWARD * largest(middle.x) > OUTWARD**2 * largest(first.x)
+    bounds = last.model.bounds
+    free = np.isinf(np.where(last.x > 0, bounds.upper, bounds.lower))
+    grows = largest(last.x * free) > OUTWARD * largest(middle.x * free) > OUTWARD**2 * largest(first.x * free)
     return grows and middle.objective - last.objective > SLOWLY * (first.objective - middle.objective) > 0
 
 

@@ -37,10 +37,10 @@ def model_sections(model: Composite) -> list[Section]:
 
 
 def plan_rows(
-    model: Composite, algorithm: str, hessian: str | None, choice: Choice, convex: bool
+    model: Composite, algorithm: str, hessian: str | None, choice: Choice, convex: bool, on_path: bool
 ) -> list[tuple[str, str]]:
     size = f"{model.n} variables and {model.m} rows of c"
-    why = _why_auto(model, hessian, choice, convex) if algorithm == "auto" else "you asked for it"
+    why = _why_auto(model, hessian, choice, convex, on_path) if algorithm == "auto" else "you asked for it"
     return [
         ("subproblem", f"{program_class(model, algorithm != 'trust-region')} with {size}"),
         ("algorithm", f"{algorithm}: {why}"),
@@ -48,10 +48,12 @@ def plan_rows(
     ]
 
 
-def _why_auto(model: Composite, hessian: str | None, choice: Choice, convex: bool) -> str:
+def _why_auto(model: Composite, hessian: str | None, choice: Choice, convex: bool, on_path: bool) -> str:
     if choice.backends[0] == PROX:
         return "working sets or spectral prox steps, since no Jacobian is needed"
     polish = ", then Newton steps on the manifold" if model.h.catalogued else ""
+    if on_path:
+        return f"a barrier path{polish}, since its steps cost less than those of SQP, which takes over if it fails"
     if convex:
         return f"one convex solve{polish}, since the model is convex as written"
     curvature = "the exact Hessian" if model.tape.exact_hessian and hessian != "bfgs" else "BFGS"

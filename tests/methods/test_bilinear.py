@@ -209,3 +209,25 @@ def test_a_symmetric_start_is_not_left_on_a_saddle(n):
     x, t = var(np.zeros(n)), var(1.0)
     result = solved(t - 3 * cp.sum_squares(x), [cp.outer(x, x) << t * np.eye(n) / 2, t <= 2])
     assert result.value == pytest.approx(-1)
+
+
+@pytest.mark.parametrize("start", [(1.0, -1.0), (1.0, -1.001), (0.1, -0.1), (0.0, 0.0)])
+def test_a_saddle_of_the_violation_is_not_called_infeasible(start):
+    x, y = map(var, start)
+    assert solved(x**2 + y**2, [cp.bmat([[x * y, 1], [1, 1]]) >> 0]).value == pytest.approx(2)
+
+
+@pytest.mark.parametrize(
+    "plant", [(np.array([[0.1, 1], [-1, 0.1]]), np.array([[0], [0.01]])), (np.diag([1.0, 2, 3]), np.ones((3, 1)))]
+)
+def test_a_plant_that_needs_a_large_gain_is_not_called_infeasible(plant):
+    (A, B), identity = plant, np.eye(len(plant[0]))
+    K, P = var(0 * B.T), var(identity, symmetric=True)
+    F = A + B @ K
+    result = solved(cp.trace(P), [F.T @ P + P @ F + identity + K.T @ K << 0, P >> 0])
+    assert result.value == pytest.approx(np.trace(linalg.solve_continuous_are(A, B, identity, np.eye(1))))
+
+
+def test_the_explanation_names_the_path():
+    x = var(np.ones(2))
+    assert "a barrier path" in str(cc.explain(cp.Problem(cp.Minimize(x[0]), [cp.outer(x, x) << np.eye(2)])))
