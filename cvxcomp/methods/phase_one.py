@@ -24,6 +24,7 @@ NOISE = 0.2  # by which the later ones move the start, as a symmetric one can le
 # All in scaled units.
 PUSH = 1e-2  # the least slack at the start
 SETTLED = 1e-2  # of the level: once the heavier barrier's mu is this small, it no longer holds the level up
+STEADY = 0.95  # a level that one value of mu has cut below this share is still falling
 TOUCHING = 1e-6  # a level this small belongs to inequalities that can be met, but have no interior
 
 
@@ -62,11 +63,15 @@ def _path(
         return max(cone.top(point.c / smoothing.rows) for cone in violated)
 
     mu = (2 * keeping.room * level(point) + PUSH) / keeping.emphasis
+    levels: dict[float, float] = {}  # the last for each mu
     for _, trial in zip(left, semidefinite(run, smoothing, smoothing.start(free, PUSH, mu, None), mu), strict=False):
         point = Point(model, trial.point.x, trial.point.trace)
         yield trial._replace(point=point, y=y)
         if (reached := level(point)) < -trial.mu / 2:  # on the path, every slack is above mu
             return point
-        if keeping.emphasis * trial.mu <= SETTLED * max(reached, touching):
+        levels[trial.mu] = reached
+        before, last, _ = [np.inf, np.inf, *levels.values()][-3:]
+        falling = reached > touching and last < STEADY * before
+        if keeping.emphasis * trial.mu <= SETTLED * max(reached, touching) and not falling:
             return Trap(point, max(cone.top(point.c) for cone in violated)) if reached > touching else None
     return None
