@@ -58,13 +58,21 @@ def matmul(graph: Graph, left: Form, right: Form) -> Form:
         np.broadcast_to(index, full).ravel()
         for index in (a[..., None], b[..., None, :, :], labels(shape)[..., None, :])
     )
+    if min(full) >= WHOLE_PRODUCT_FROM and (kept := _nonzero(left)[i] & _nonzero(right)[j]).any():
+        i, j, target = i[kept], j[kept], target[kept]
     return graph.multiply(left.take(i), right.take(j)).scatter(target, shape)
+
+
+def _nonzero(form: Form) -> Array:
+    """The entries that are not zero whatever the slots."""
+    return np.asarray(np.bincount(form.rows, minlength=form.size) + (form.offset != 0) + len(form.blocks) > 0)
 
 
 def _is_full(form: Form) -> bool:
     """Whether a form is real and reads variables, and most of its entries are not zero."""
-    used = np.bincount(form.rows, minlength=form.size) + (form.offset != 0) + len(form.blocks)
-    return form.degree >= Degree.AFFINE and not form.is_complex and 2 * int(np.count_nonzero(used)) > form.size
+    return (
+        form.degree >= Degree.AFFINE and not form.is_complex and 2 * int(np.count_nonzero(_nonzero(form))) > form.size
+    )
 
 
 def groups(shape: Shape, axis: Any) -> Array:

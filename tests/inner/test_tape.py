@@ -245,3 +245,9 @@ def test_a_large_product_of_matrices_is_differentiated_whole(chain):
     product = curved(8, 9) @ curved(9, 10, seed=1)
     assert tape_of(product)[0].size < 8 * 9 * 10
     assert_derivatives(product, chain)
+
+
+def test_a_product_with_a_diagonal_matrix_has_no_terms_for_its_zeros():
+    product = cp.diag(curved(9)) @ curved(9, 8)
+    assert tape_of(product)[0].size < 4 * 9 * 8
+    assert_derivatives(product)
