@@ -28,17 +28,18 @@ class Entries:
 
     def __init__(self, block: Block, J: Matrix) -> None:
         (values, self.Q), self.block, self.J = block.spectrum, block, J
-        self.i, self.j = np.triu_indices(side := len(values))
+        self.i, self.j = np.triu_indices(len(values))
         self.diagonal = self.i == self.j
         compliance = values[self.i] * values[self.j] / (block.centred * block.cone.emphasis)
         self.compliance = np.maximum(compliance, LEAST_COMPLIANCE)
         self.weights = np.where(self.diagonal, 1.0, np.sqrt(2)) * np.sqrt(self.compliance / compliance)
-        self.rows = self.of(dense(block.cone.entries(J)).T.reshape(-1, side, side)).T
+        self.rows = self.of(dense(block.cone.entries(J)))
 
-    def of(self, M: Array) -> Array:
-        """Those of the symmetric part of a matrix, or of each in a stack."""
-        turned = self.Q.T @ M @ self.Q
-        return np.asarray((turned[..., self.i, self.j] + turned[..., self.j, self.i]) * (self.weights / 2))
+    def of(self, columns: Array) -> Array:
+        """Those of the symmetric matrix in each column."""
+        side = len(self.Q)
+        half = (self.Q.T @ columns.reshape(side, -1)).reshape(side, side, -1)
+        return np.asarray((self.Q.T @ half)[self.i, self.j] * self.weights[:, None])
 
     def adjoint(self, entries: Array) -> Array:
         turned = np.zeros(self.Q.shape)
@@ -82,11 +83,12 @@ class MatrixSystem(PrimalDual):
 
     def direction(self, mu: float, residual: Array) -> Direction:
         at, pull = self.at, (mu * self._targets - self.products) / self.at.room
-        y = at.y.copy()
-        for block in at.blocks:
-            y[block.cone.rows] = block.cone.multipliers(mu * block.push)
+        y, dual = at.y.copy(), self.dual.copy()
+        for block, entries in zip(at.blocks, self._entries, strict=True):
+            y[rows := block.cone.rows] = block.cone.multipliers(mu * block.push)
+            dual += (y[rows] - at.y[rows]) @ entries.J
         levels = [0.0 if b.cone.weight is None else b.level_slope(mu) - mu * np.trace(b.push) for b in at.blocks]
-        step = self._step(pull, self.smoothing.gradient(at.point, y), levels, residual, [0 * b.S for b in at.blocks])
+        step = self._step(pull, dual, levels, residual, [0 * b.S for b in at.blocks])
         return step._replace(y=step.y + y - at.y)
 
     def correction(self, residual: Array, misses: Sequence[Array]) -> Direction:
@@ -112,7 +114,9 @@ class MatrixSystem(PrimalDual):
         n, changes, y = dual.size, [], np.zeros(residual.size)
 
         def solve(a: Array, b: Array) -> tuple[Array, Array]:
-            b = np.concatenate([b, *(-entries.of(miss) for entries, miss in zip(self._entries, misses, strict=True))])
+            b = np.concatenate(
+                [b, *(-entries.of(miss).ravel() for entries, miss in zip(self._entries, misses, strict=True))]
+            )
             d, w = self.kkt.solve(np.append(a, np.negative(of_levels)), b, REFINEMENTS, REFINED)
             scalar, *parts = np.split(w, self._ends[:-1])
             for entries, miss, level, part in zip(self._entries, misses, d[n:], parts, strict=True):

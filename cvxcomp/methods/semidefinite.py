@@ -48,10 +48,13 @@ def semidefinite(run: Run, smoothing: Smoothing, now: Interior, mu: float) -> It
             return
         if not system.factor_damped(damping, LEAST_DAMPING * mu):
             return
-        while _centred(system, direction := system.direction(mu, now.residual), mu) and mu > LAST_MU * unit:
+        while True:
+            slope = system.slope(direction := system.direction(mu, now.residual), mu)
+            if mu <= LAST_MU * unit or not _centred(system, slope, mu):
+                break
             mu, unit, same_mu = FALL * mu, smoothing.objective_share(now.point), 0
             accepts.clear()
-        if not (found := _line_search(run, system, direction, accepts, mu)):
+        if not (found := _line_search(run, system, direction, slope, accepts, mu)):
             return
         now, length, overreached = found
         if overreached:
@@ -64,15 +67,14 @@ def semidefinite(run: Run, smoothing: Smoothing, now: Interior, mu: float) -> It
         jammed, same_mu = (jammed + 1) * (length < JAMMED), same_mu + 1
 
 
-def _centred(system: MatrixSystem, direction: Direction, mu: float) -> bool:
+def _centred(system: MatrixSystem, slope: float, mu: float) -> bool:
     """Whether the point is near the path, by Newton's decrement, which no scaling of the slacks changes."""
     trusted = system.shift < DAMPED * mu and system.error(mu) <= FAR_OFF * np.sqrt(mu)
-    promised, feasible = abs(system.slope(direction, mu)), largest(system.at.residual) <= 10 * mu
-    return feasible and promised <= mu * (CENTRED if trusted else BARELY)
+    return largest(system.at.residual) <= 10 * mu and abs(slope) <= mu * (CENTRED if trusted else BARELY)
 
 
 def _line_search(
-    run: Run, system: MatrixSystem, direction: Direction, accepts: Filter, mu: float
+    run: Run, system: MatrixSystem, direction: Direction, slope: float, accepts: Filter, mu: float
 ) -> tuple[Interior, float, bool] | None:
     """The next point, its step as a share of the longest in reach, and whether the direction proved far too long."""
     now = system.at
@@ -81,10 +83,9 @@ def _line_search(
     reach = largest(direction.d / np.maximum(system.smoothing.extent(now.point), 1.0))
     longest = direction.longest(now, max(TO_BOUNDARY, 1 - mu))
     first = length = min(longest, 1 / max(reach, 1.0))  # no variable more than doubles
-    before, slope = now.pair(mu), system.slope(direction, mu)
     while length > SHORTEST * first:
         new = _corrected(run, system, direction, length, mu)
-        if new and accepts(before, new.pair(mu), length, slope):
+        if new and accepts(now.pair(mu), new.pair(mu), length, slope):
             return new, length * max(reach, 1.0), length < first or first < min(longest, 0.5)
         length /= 2
     return None
@@ -99,7 +100,7 @@ def _corrected(run: Run, system: MatrixSystem, direction: Direction, t: float, m
         if new is None or refusal_of(now.point, new.point, run.iterate.y, run.merit):
             break
         misses, excess = smoothing.misses(new), new.residual - (1 - t) * now.residual
-        miss = np.sqrt(sum(np.sum(block.relative(M) ** 2) for block, M in zip(new.blocks, misses, strict=True)))
+        miss = max(largest(np.linalg.eigvalsh(block.relative(M))) for block, M in zip(new.blocks, misses, strict=True))
         if not (error := miss + largest(excess) / mu) < last:
             break
         best, last = new if miss < MET else None, error
