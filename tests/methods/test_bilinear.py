@@ -54,7 +54,7 @@ def test_a_regulator_from_a_gain_of_zero_is_riccatis(n, seed):
     (A, B), I = unstable_plant(seed, n), np.eye(n)  # noqa: E741
     K, P = var(0 * B.T), var(I, symmetric=True)
     F = A + B @ K
-    result = solved(cp.trace(P), [F.T @ P + P @ F + I + K.T @ K << 0, P >> 0], max_iter=300)
+    result = solved(cp.trace(P), [F.T @ P + P @ F + I + K.T @ K << 0, P >> 0])
     best = linalg.solve_continuous_are(A, B, I, np.eye(2))
     assert P.value == pytest.approx(best, rel=1e-8, abs=1e-8)
     assert K.value == pytest.approx(-B.T @ best, rel=1e-6, abs=1e-6)
