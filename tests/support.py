@@ -178,6 +178,10 @@ def oscillator(steps, start):
     return cp.Problem(cp.Minimize(dt * (cp.sum_squares(s) + cp.sum_squares(u) + cp.norm1(u))), constraints)
 
 
+def var(start, **attributes):
+    return cp.Variable(np.shape(start), value=start, **attributes)
+
+
 def solved(objective, constraints=(), **options):
     """Minimise, and insist on `optimal`."""
     goal = objective if isinstance(objective, cp.Maximize) else cp.Minimize(objective)

@@ -6,15 +6,11 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import linalg, optimize
-from support import solved
+from support import solved, var
 
 import cvxcomp as cc
 from cvxcomp.ingredients.matrix_barrier import Block, Change
 from cvxcomp.ingredients.matrix_cones import Cone
-
-
-def var(start, **attributes):
-    return cp.Variable(np.shape(start), value=start, **attributes)
 
 
 def abscissa(A):

@@ -3,13 +3,9 @@
 import cvxpy as cp
 import numpy as np
 import pytest
-from support import solved
+from support import solved, var
 
 import cvxcomp as cc
-
-
-def var(start, **attributes):
-    return cp.Variable(np.shape(start), value=start, **attributes)
 
 
 def convex(objective, constraints=()):
@@ -76,6 +72,30 @@ def test_a_frobenius_norm_costs_what_its_square_does():
     assert results[1].value ** 2 == pytest.approx(results[0].value) and results[1].iterations < 25
 
 
+@pytest.mark.parametrize("seed", range(2))
+def test_a_controller_from_a_start_that_does_not_stabilise(seed):
+    rng, n = np.random.default_rng(seed), 6
+    A, B, C = rng.normal(size=(n, n)) / n**0.5 + 0.2 * np.eye(n), rng.normal(size=(n, 4)), rng.normal(size=(4, n))
+    K, P = var(np.zeros((4, 4))), var(np.eye(n), symmetric=True)
+    F = A + B @ K @ C
+    result = solved(cp.sum_squares(K) + cp.trace(P) / 10, [F.T @ P + P @ F << -np.eye(n) / 10, P >> np.eye(n)])
+    assert np.linalg.eigvals(F.value).real.max() < 0 < np.linalg.eigvals(A).real.max()
+    F, Q = F.value, cp.Variable((n, n), symmetric=True)
+    best = convex(cp.trace(Q) / 10, [F.T @ Q + Q @ F << -np.eye(n) / 10, Q >> np.eye(n)])
+    assert result.value == pytest.approx(np.sum(K.value**2) + best, rel=1e-5)
+    assert result.history[-1].step == "newton" and result.stationarity < 1e-11
+
+
+def test_a_plant_with_few_inputs_is_stabilised_without_creeping():
+    rng, n = np.random.default_rng(5), 6
+    A, B = rng.normal(size=(n, n)) / n**0.5 + 0.2 * np.eye(n), rng.normal(size=(n, 2))
+    K, P = var(np.zeros((2, n))), var(np.eye(n), symmetric=True)
+    F = A + B @ K
+    constraints = [F.T @ P + P @ F << -np.eye(n) / 10, P >> np.eye(n)]
+    solved(cp.sum_squares(K) + cp.trace(P) / 10, constraints, max_iter=250)
+    assert np.linalg.eigvals(F.value).real.max() < 0 < np.linalg.eigvals(A).real.max()
+
+
 def test_a_rank_one_solution():
     M, x = np.random.default_rng(5).normal(size=(8, 8)), var(np.zeros((8, 8)), symmetric=True)
     X = x + x**3
@@ -111,7 +131,8 @@ def test_a_term_with_a_manifold_gets_its_last_digits(term, bound):
         return (cp.sum_squares(z - b), [term(z) <= bound]) if bound else (cp.sum_squares(z - b) + term(z), [])
 
     result = solved(*model(x + x**3))
-    assert result.value == pytest.approx(convex(*model(y)), rel=1e-6, abs=1e-8) and result.stationarity < 1e-9
+    expected = 0.0 if bound == 50 else convex(*model(y))  # that bound is inactive, so z reaches b
+    assert result.value == pytest.approx(expected, rel=1e-6) and result.stationarity < 1e-9
 
 
 @pytest.mark.parametrize("cone", [cp.ExpCone, lambda *z: cp.PowCone3D(*z, 0.3)])
