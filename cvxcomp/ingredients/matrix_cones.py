@@ -28,12 +28,9 @@ KEPT_RECALL, ENTERING_RECALL = 1e-3, 0.03  # in phase one the slacks need room t
 MOST_ARROWS, MOST_ARROW_ENTRIES = 20, 10_000  # norms, and entries in their matrices: more cost more than SQP
 
 
-def symmetric(M: Array) -> Array:
-    return np.asarray((M + M.mT) / 2)
-
-
 def as_matrix(z: Array) -> Array:
-    return symmetric(z.reshape(math.isqrt(z.size), -1))
+    M = z.reshape(math.isqrt(z.size), -1)
+    return np.asarray((M + M.T) / 2)
 
 
 class Keeping(NamedTuple):
@@ -86,8 +83,6 @@ def has_nonlinear_inequality(model: Composite) -> bool:
 
 def all_are_cones(model: Composite) -> bool:
     """Whether every part of h beyond the scalar one is a cone. A norm is one only beside a nonlinear inequality."""
-    if not model.h.curved:
-        return len(model.h.parts) == 1
     others = [part for part in model.h.parts[1:] if not isinstance(part, LambdaMax | NegativeSemidefinite)]
     arrows = [part for part in others if isinstance(part, Norm2 | SecondOrderCone)]
     return len(arrows) == len(others) and (not arrows or (has_nonlinear_inequality(model) and _few_arrows(model.h)))

@@ -13,14 +13,13 @@ import numpy as np
 
 from cvxcomp.ingredients.matrix_barrier import Block, Change
 from cvxcomp.ingredients.matrix_cones import as_matrix
-from cvxcomp.ingredients.primal_dual import LARGEST_SHIFT, REFINED, REFINEMENTS, PrimalDual
+from cvxcomp.ingredients.primal_dual import LARGEST_SHIFT, REFINED, REFINEMENTS, SHIFT_GROWTH, PrimalDual
 from cvxcomp.ingredients.smoothing import Direction
 from cvxcomp.linalg.arrays import Array, Matrix, all_finite, dense, scaled
 from cvxcomp.linalg.hessian import Hessian
 from cvxcomp.linalg.kkt import system
 
 LEAST_COMPLIANCE = 1e-10  # a stiffer row is scaled up, or the system's regularisation would soften it
-SHIFT_GROWTH = 8.0  # as in the scalar system
 
 
 class Entries:

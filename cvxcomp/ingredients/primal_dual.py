@@ -11,7 +11,8 @@ from cvxcomp.ingredients.smoothing import Direction, Interior, Smoothing
 from cvxcomp.linalg.arrays import Array, Matrix, accumulate, largest, scaled, take_rows
 from cvxcomp.linalg.kkt import Orderings, system
 
-FIRST_SHIFT, LEAST_SHIFT, LARGEST_SHIFT = 1e-4, 1e-20, 1e20  # with the factors 3, 8 and 100, these are IPOPT's
+FIRST_SHIFT, LEAST_SHIFT, LARGEST_SHIFT = 1e-4, 1e-20, 1e20  # with the factors 3 and 100, these are IPOPT's
+SHIFT_GROWTH = 8.0  # and so is this
 DROPPED = 1e30  # the compliance of a row where h has no curvature
 LARGE_MULTIPLIER = 1e5  # a mean above this scales the errors down
 ACCURATE = 0.0001  # of the right-hand side: a larger residual calls for pivoting
@@ -54,7 +55,7 @@ class PrimalDual:
             if self.shift > LARGEST_SHIFT:
                 return False
             first = max(last / 3, LEAST_SHIFT) if last else FIRST_SHIFT
-            self.shift = self.shift * (8 if last else 100) or first
+            self.shift = self.shift * (SHIFT_GROWTH if last else 100) or first
         self._last_shift = self.shift or last
         return True
 
