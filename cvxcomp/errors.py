@@ -40,6 +40,10 @@ class DomainWarning(UserWarning):
     """The solution lies outside a domain that a plain `solve()` would have imposed."""
 
 
+class LimitReached(Exception):
+    """A limit of the user's has ended the run. The argument is the reason."""
+
+
 class Stalled(Exception):
     """No step can be found. It never reaches the user: the driver tries its remedies, unless it is `final`."""
 

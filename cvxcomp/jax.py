@@ -4,11 +4,13 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from functools import wraps
+from hashlib import blake2b
+from itertools import compress, islice
 from typing import Any
 
 import numpy as np
 
-from cvxcomp.analysis.layer import Batches
+from cvxcomp.analysis.layer import Batches, Sample
 from cvxcomp.atoms.function import function as _function
 from cvxcomp.driver.solution import Solution
 from cvxcomp.linalg.arrays import Array
@@ -22,6 +24,7 @@ except ImportError as error:
 __all__ = ["Layer", "function"]
 
 KEPT = 256  # solutions beyond the last batch; the backward pass finds any other again from its point
+KEPT_NUMBERS, OVERHEAD = 4_000_000, 30  # in the points of earlier inputs, which is 32 MB; and what each costs besides
 
 
 class Layer:
@@ -39,9 +42,9 @@ class Layer:
 
     def __init__(self, problem: Any, parameters: Sequence[Any], variables: Sequence[Any], **options: Any) -> None:
         self._batches = Batches(problem, parameters, variables, options)
-        self._kept: dict[bytes, Solution] = {}
-        self._solve = jax.custom_vjp(lambda *inputs: self._forward(*inputs)[0])
-        self._solve.defvjp(self._forward, self._backward)
+        self._kept = _Kept(self._batches)
+        self._solve = jax.custom_vjp(lambda *inputs: self._outputs(inputs)[0])
+        self._solve.defvjp(self._forward, self._backward, symbolic_zeros=True)
 
     def __call__(self, *inputs: Any) -> Any:
         """Solve for these values of the Parameters."""
@@ -54,50 +57,99 @@ class Layer:
         """The leading axes, of which `jax.vmap` can add more."""
         return tuple(first.shape[: first.ndim - self._batches.parameters[0].ndim])
 
-    def _forward(self, *inputs: Any) -> Any:
-        batches, batch, dtype = self._batches, self._batch(inputs[0]), inputs[0].dtype
+    def _outputs(self, inputs: Sequence[Any]) -> tuple[Any, Any]:
+        """The variables, and the whole points."""
+        batches, size = self._batches, self._batches.layout.size
 
-        def solve(*arrays: Any) -> list[Array]:
-            samples = batches.samples(arrays, axes := self._batch(arrays[0]))
-            solutions = batches.solve(samples)
-            points = np.reshape([s.x[: batches.layout.size] for s in solutions], (*axes, batches.layout.size)).astype(
-                dtype
-            )
-            new = dict(zip(map(_key, samples, points.reshape(len(samples), -1)), solutions, strict=True))
-            self._kept = dict(list(self._kept.items())[-KEPT:]) | new
-            return [*(output.astype(dtype) for output in batches.outputs(solutions, axes)), points]
+        def solve(*arrays: Array) -> list[Array]:
+            solutions = self._kept.solve(batches.samples(arrays, axes := self._batch(arrays[0])))
+            return [*batches.outputs(solutions, axes), np.reshape([batches.point(s) for s in solutions], (*axes, size))]
 
-        shapes = [*(v.shape for v in batches.variables), (batches.layout.size,)]
-        *outputs, points = _on_host(solve, [batch + shape for shape in shapes], dtype, *inputs)
-        return tuple(outputs), (inputs, points)
+        shapes = [self._batch(inputs[0]) + shape for shape in (*(v.shape for v in batches.variables), (size,))]
+        *outputs, points = _on_host(solve, shapes, *inputs)
+        return tuple(outputs), points
+
+    def _forward(self, *primals: Any) -> Any:
+        inputs = [primal.value for primal in primals]
+        outputs, points = self._outputs(inputs)
+        asking = [() if primal.perturbed else None for primal in primals]  # a structure, which JAX does not trace
+        return outputs, (inputs, points, asking)
 
     def _backward(self, saved: Any, on: Any) -> Any:
-        batches, (inputs, points), count = self._batches, saved, len(self._batches.parameters)
+        batches, (inputs, points, asking) = self._batches, saved
+        wanted, count = [mark is not None for mark in asking], len(inputs)
 
-        def pull(points: Any, *arrays: Any) -> list[Array]:
+        def pull(points: Array, *arrays: Array) -> list[Array]:
             samples = batches.samples(arrays[:count], axes := self._batch(arrays[0]))
-            rows = enumerate(zip(samples, np.reshape(points, (len(samples), -1)), strict=True))
-            solutions = [self._kept.get(_key(s, x)) or batches.solve_at(k, s, np.array(x, float)) for k, (s, x) in rows]
-            found = batches.gradients(solutions, [np.array(g, float) for g in arrays[count:]], axes)
-            return [gradient.astype(points.dtype) for gradient in found]
+            rows = enumerate(zip(samples, points.reshape(len(samples), batches.layout.size), strict=True))
+            solutions = [self._kept.at(k, sample, x) for k, (sample, x) in rows]
+            return batches.gradients(solutions, [np.array(g, float) for g in arrays[count:]], axes, wanted)
 
-        return tuple(_on_host(pull, [a.shape for a in inputs], points.dtype, points, *inputs, *on))
-
-
-def _key(sample: Sequence[Array], x: Any) -> bytes:
-    return b"".join(np.asarray(a).tobytes() for a in [*sample, x])
+        on = [jnp.zeros(g.shape, g.dtype) if isinstance(g, jax.custom_derivatives.SymbolicZero) else g for g in on]
+        found = iter(_on_host(pull, [a.shape for a in compress(inputs, wanted)], points, *inputs, *on))
+        return tuple(next(found) if asks else None for asks in wanted)
 
 
-def _on_host(call: Callable[..., list[Array]], shapes: list[tuple[int, ...]], dtype: Any, *arrays: Any) -> Any:
-    """Call a NumPy function. Outside a transformation it is called directly, so that its errors keep their class."""
+class _Kept:
+    """The solutions of earlier inputs. JAX may repeat a call, and a warm start could then find another solution."""
 
-    def on_numpy(*given: Any) -> list[Array]:
-        return call(*map(np.asarray, given))
+    def __init__(self, batches: Batches) -> None:
+        self._batches = batches
+        self.clear()
 
+    def clear(self) -> None:
+        self._points: dict[bytes, Array] = {}
+        self._solutions: dict[bytes, Solution] = {}
+
+    def solve(self, samples: list[Sample]) -> list[Solution]:
+        keys = [_key(k, sample) for k, sample in enumerate(samples)]
+        points = [self._points.get(key) for key in keys]
+        if all(x is not None for x in points):
+            solutions = [self.at(k, sample, x) for k, (sample, x) in enumerate(zip(samples, points, strict=True))]
+        else:
+            solutions = self._batches.solve(samples)
+        self._solutions = dict(list(self._solutions.items())[-KEPT:]) | dict(zip(keys, solutions, strict=True))
+        self._points |= zip(keys, map(self._batches.point, solutions), strict=True)
+        room = max(KEPT_NUMBERS // (self._batches.layout.size + OVERHEAD), len(keys))
+        for key in list(islice(self._points, max(len(self._points) - room, 0))):
+            self._points.pop(key, None)
+        return solutions
+
+    def at(self, k: int, sample: Sample, x: Any) -> Solution:
+        """The solution whose point is x, to the precision that x has."""
+        kept = self._solutions.get(_key(k, sample))
+        if kept and np.array_equal(self._batches.point(kept).astype(x.dtype), x):
+            return kept
+        return self._batches.solve_at(k, sample, np.array(x, float))
+
+
+def _key(k: int, sample: Sample) -> bytes:
+    return blake2b(b"".join(np.asarray(a).tobytes() for a in [k, *sample]), digest_size=16).digest()
+
+
+def _on_host(call: Callable[..., list[Array]], shapes: list[tuple[int, ...]], *arrays: Any) -> Any:
+    """Call a NumPy function. Outside a transformation it is called directly, so that its errors keep their class.
+
+    Doubles travel as pairs of words: the callback may run in a thread where JAX is set to round them to singles.
+    """
+    dtype = arrays[0].dtype
     if not any(isinstance(a, jax.core.Tracer) for a in arrays):
-        return [jnp.asarray(a) for a in on_numpy(*arrays)]
-    results = [jax.ShapeDtypeStruct(shape, dtype) for shape in shapes]
-    return jax.pure_callback(on_numpy, results, *arrays, vmap_method="broadcast_all")
+        return [jnp.asarray(a, dtype) for a in call(*map(np.asarray, arrays))]
+    if dtype != np.float64:
+        results = [jax.ShapeDtypeStruct(shape, dtype) for shape in shapes]
+        return _callback(lambda *given: [a.astype(dtype) for a in call(*map(np.asarray, given))], results, arrays)
+
+    def on_words(*given: Any) -> list[Array]:
+        found = call(*(np.ascontiguousarray(words).view(float)[..., 0] for words in given))
+        return [np.ascontiguousarray(np.asarray(a, float)[..., None]).view(np.uint32) for a in found]
+
+    results = [jax.ShapeDtypeStruct((*shape, 2), np.uint32) for shape in shapes]
+    found = _callback(on_words, results, [jax.lax.bitcast_convert_type(a, np.uint32) for a in arrays])
+    return [jax.lax.bitcast_convert_type(words, dtype) for words in found]
+
+
+def _callback(call: Callable[..., list[Array]], results: list[Any], arrays: Sequence[Any]) -> Any:
+    return jax.pure_callback(call, results, *arrays, vmap_method="broadcast_all")
 
 
 def function(f: Callable[..., Any]) -> Any:

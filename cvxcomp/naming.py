@@ -26,9 +26,10 @@ INFIX = {
     "DivExpression": (" / ", 3),
 }
 POSTFIX = {"PSD": " >> 0", "NonNeg": " >= 0", "NonPos": " <= 0", "Zero": " == 0", "transpose": ".T"}
-SILENT = {"Promote", "broadcast_to", "psd_wrap"}
+SILENT = {"Promote", "broadcast_to", "psd_wrap", "PenaltyWeight"}
 PUBLIC_NAMES = {
     "PartialProblem": "partial_optimize",
+    "HuberAtom": "huber",
     "Sum": "sum",
     "Hstack": "hstack",
     "Vstack": "vstack",
@@ -130,7 +131,7 @@ def _spell(node: Any, depth: int, binding: int, every_argument: bool = False) ->
         return f"sum_squares({arguments(0)[0]})"
     if kind == "maximum" and arguments(0)[1:] == ["0"]:
         return f"pos({arguments(0)[0]})"
-    if kind == "huber":
+    if kind in ("huber", "HuberAtom"):
         return f"huber({arguments(0)[0]}, {_spell(node.M, depth + 1, 0)})"
     return f"{atom_name(node)}({', '.join(arguments(0))})"
 

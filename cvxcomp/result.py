@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
+from copy import deepcopy
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
@@ -96,6 +97,13 @@ class Result:
 
     def __getstate__(self) -> dict[str, Any]:
         return self.__dict__ | {"_solution": None}  # it holds the whole model, which may not pickle
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> Result:
+        """The copy answers for the same variables, unless those have been copied with their problem."""
+        twin = memo[id(self)] = object.__new__(Result)
+        kept = {id(variable): variable for variable in self.point} | memo
+        twin.__dict__ = deepcopy(self.__getstate__(), kept)
+        return twin
 
     def jacobian(self, of: Any, parameter: Any) -> Array:
         """The derivative of the solution by a Parameter, as an array of the shape `of.shape + parameter.shape`.

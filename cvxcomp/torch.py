@@ -10,6 +10,7 @@ import numpy as np
 
 from cvxcomp.analysis.layer import Batches
 from cvxcomp.atoms.function import function as _function
+from cvxcomp.errors import DerivativeError, ModelError
 
 try:
     import torch
@@ -21,21 +22,41 @@ __all__ = ["Layer", "function"]
 
 class _Solve(torch.autograd.Function):
     @staticmethod
-    def forward(ctx: Any, batches: Batches, *inputs: Any) -> Any:
+    def forward(ctx: Any, batches: Batches, like: dict[str, Any], *inputs: Any) -> Any:
         ctx.batches, ctx.batch = batches, batches.batch_shape([tuple(tensor.shape) for tensor in inputs])
-        ctx.inputs = [(tensor.shape, tensor.dtype, tensor.device) for tensor in inputs]
-        arrays = [tensor.detach().to("cpu", torch.float64).numpy() for tensor in inputs]
-        ctx.solutions = batches.solve(batches.samples(arrays, ctx.batch))
-        dtype = reduce(torch.promote_types, (tensor.dtype for tensor in inputs))
-        like = {"dtype": dtype if dtype.is_floating_point else torch.get_default_dtype(), "device": inputs[0].device}
+        ctx.inputs = inputs
+        ctx.solutions = batches.solve(batches.samples([_array(tensor) for tensor in inputs], ctx.batch))
         return tuple(torch.tensor(output, **like) for output in batches.outputs(ctx.solutions, ctx.batch))
 
     @staticmethod
-    @torch.autograd.function.once_differentiable
+    @torch.compiler.disable
     def backward(ctx: Any, *on: Any) -> Any:
-        found = ctx.batches.gradients(ctx.solutions, [g.to("cpu", torch.float64).numpy() for g in on], ctx.batch)
-        pairs = zip(found, ctx.inputs, strict=True)
-        return None, *(torch.tensor(g).sum_to_size(shape).to(device, dtype) for g, (shape, dtype, device) in pairs)
+        wanted, gradients = ctx.needs_input_grad[2:], []
+        found = iter(ctx.batches.gradients(ctx.solutions, [_array(g) for g in on], ctx.batch, wanted))
+        for tensor, asks in zip(ctx.inputs, wanted, strict=True):
+            gradient = torch.tensor(next(found)).sum_to_size(tensor.shape).to(tensor) if asks else None
+            gradients.append(_FirstOrder.apply(gradient, *ctx.inputs, *on) if asks else None)
+        return None, None, *gradients
+
+
+class _FirstOrder(torch.autograd.Function):
+    """Marks a gradient as a function of the other tensors. Without that, its own derivative would be zero."""
+
+    @staticmethod
+    def forward(ctx: Any, gradient: Any, *sources: Any) -> Any:
+        return gradient.clone()
+
+    @staticmethod
+    def backward(ctx: Any, *on: Any) -> Any:
+        raise _SecondDerivative("A layer has first derivatives only. Take differences of its gradient instead.")
+
+
+class _SecondDerivative(DerivativeError, RuntimeError):
+    """It is also what PyTorch raises for a function that can be differentiated only once."""
+
+
+def _array(tensor: Any) -> Any:
+    return tensor.detach().to("cpu", torch.float64).numpy()
 
 
 class Layer(torch.nn.Module):
@@ -59,9 +80,15 @@ class Layer(torch.nn.Module):
         super().__init__()
         self._batches = Batches(problem, parameters, variables, options)
 
+    @torch.compiler.disable
     def forward(self, *inputs: Any) -> Any:
         """Solve for these values of the Parameters."""
-        return _Solve.apply(self._batches, *map(torch.as_tensor, inputs))
+        given = [torch.as_tensor(a) for a in inputs]
+        dtype = reduce(torch.promote_types, (tensor.dtype for tensor in given), torch.bool)
+        like = {"dtype": dtype if dtype.is_floating_point else torch.get_default_dtype()}
+        like["device"] = given[0].device if given else None
+        tensors = (a if torch.is_tensor(a) else torch.as_tensor(a, dtype=torch.float64) for a in inputs)
+        return _Solve.apply(self._batches, like, *tensors)
 
 
 def function(f: Callable[..., Any]) -> Any:
@@ -80,7 +107,13 @@ def function(f: Callable[..., Any]) -> Any:
 
         def g(vector: Any) -> Any:
             parts = zip(vector.split([a.size for a in args]), args, strict=True)
-            return _reversed(f(*(_reversed(part.reshape(a.shape[::-1])) for part, a in parts))).reshape(-1)
+            result = f(*(_reversed(part.reshape(a.shape[::-1])) for part, a in parts))
+            if not result.requires_grad:
+                raise ModelError(
+                    f"The result of {getattr(f, '__name__', type(f).__name__)} has no gradient, so its derivatives "
+                    "would be zero. Take detach, no_grad and NumPy out of it, or use cvxcomp.function."
+                )
+            return _reversed(result).reshape(-1)
 
         return g, torch.tensor(np.concatenate([a.ravel(order="F") for a in args]))
 
@@ -90,12 +123,12 @@ def function(f: Callable[..., Any]) -> Any:
             return f(*map(torch.tensor, args)).detach().numpy()
 
     def jac(*args: Any) -> Any:
-        with torch.enable_grad():
+        with torch.inference_mode(False), torch.enable_grad():
             return torch.autograd.functional.jacobian(*flattened(args)).numpy()
 
     def hess(*args: Any) -> Any:
-        (g, at), w = flattened(args[:-1]), torch.tensor(args[-1].ravel(order="F"))
-        with torch.enable_grad():
+        with torch.inference_mode(False), torch.enable_grad():
+            (g, at), w = flattened(args[:-1]), torch.tensor(args[-1].ravel(order="F"))
             return torch.autograd.functional.hessian(lambda vector: w @ g(vector).double(), at).numpy()
 
     return _function(value, jac, hess)

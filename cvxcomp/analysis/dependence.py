@@ -53,6 +53,9 @@ def unit_changes(parameter: Any) -> Iterator[Array]:
 
 
 def mirrored(parameter: Any, change: Array) -> Array:
+    """The nearest change that keeps a Parameter diagonal or symmetric, if it is."""
+    if parameter.attributes["diag"]:
+        return change * flat(np.eye(parameter.shape[0]))
     if not any(parameter.attributes[name] for name in ("symmetric", "PSD", "NSD")):
         return change
     square = change.reshape(parameter.shape, order="F")

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 from typing import Any
 
+import cvxpy as cp
 import numpy as np
 
 from cvxcomp.errors import DerivativeError
@@ -31,17 +32,15 @@ def parameters_in(*roots: Any) -> list[Any]:
     beside = [
         getattr(node, name) for node in found for name in ("p", "M") if hasattr(getattr(node, name, None), "args")
     ]
-    return [node for node in (nodes(*roots, *beside) if beside else found) if type(node).__name__ == "Parameter"]
+    return [node for node in (nodes(*roots, *beside) if beside else found) if isinstance(node, cp.Parameter)]
 
 
 def of_variables(expression: Any, layout: Layout, x: Array) -> Trace:
     """An expression at x, for the Parameters' present values. A complex one has its imaginary parts last."""
-    graph, known = Graph(), {id(placement.variable): placement.form for placement in layout}
+    graph, known = layout.new_graph()
     for node in nodes(expression):
-        if type(node).__name__ == "Variable" and id(node) not in known:
+        if isinstance(node, cp.Variable) and id(node) not in known:
             raise DerivativeError(f"{node.name()} is not a variable of the problem that was solved.")
-    for placement in layout:
-        graph.variable(placement.span.stop - placement.span.start, placement.variable)
     form = Lowering(graph, TABLE, known).form(expression)
     tape = Tape(graph, [concatenate([form.real, form.imag]) if expression.is_complex() else form])
     trace = tape.at(np.append(x[: layout.size], np.zeros(tape.n - layout.size)))

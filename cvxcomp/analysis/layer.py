@@ -5,8 +5,10 @@ from __future__ import annotations
 import pickle
 import threading
 from collections.abc import Sequence
+from copy import copy
 from dataclasses import replace
 from functools import partial
+from itertools import compress
 from typing import Any
 
 import cloudpickle
@@ -28,6 +30,8 @@ from cvxcomp.model.layout import Layout, nodes
 from cvxcomp.model.start import given_start
 from cvxcomp.options import parse
 
+SINGLE_ROUNDING = 1e-5  # of the largest eigenvalue: what sums in single precision can leave of a zero
+
 Sample = list[Array]  # a value for each Parameter of the layer
 Start = tuple[Array, Memory | None]
 
@@ -41,6 +45,8 @@ class Batches:
             (parameters, own.parameters(), "Parameter"),
             (variables, own.variables(), "variable"),
         ):
+            if isinstance(given, cp.Expression):
+                raise ModelError(f"A layer needs a list of {kind}s, so write [{given.name()}] in brackets.")
             if not given or len(set(map(id, given))) < len(given):
                 raise ModelError(f"A layer needs a list of distinct {kind}s.")
             for leaf in given:
@@ -93,7 +99,7 @@ class Batches:
                 done = joblib.Parallel(jobs)(joblib.delayed(self._solve_elsewhere)(share) for share in shares)
                 solutions = tuple(self._adopted(done[k % jobs][k // jobs], s) for k, s in enumerate(samples))
                 memories = (None,) * len(work)
-            self._starts = [(s.x[: self.layout.size], memory) for s, memory in zip(solutions, memories, strict=True)]
+            self._starts = [(self.point(s), memory) for s, memory in zip(solutions, memories, strict=True)]
             return list(solutions)
 
     def solve_at(self, k: int, sample: Sample, x: Array) -> Solution:
@@ -101,22 +107,32 @@ class Batches:
         with self._lock:
             return self._solve(k, sample, (x, None), mu=1e-8)[0]
 
+    def point(self, solution: Solution) -> Array:
+        """The user's numbers."""
+        return solution.choices.coordinates.to_user(solution.x[: self.layout.size])
+
     def outputs(self, solutions: Sequence[Solution], batch: tuple[int, ...]) -> list[Array]:
         placements = {id(placement.variable): placement for placement in self.layout}
-        return [np.reshape([placements[id(v)].read(s.x) for s in solutions], batch + v.shape) for v in self.variables]
+        return [
+            np.reshape([placements[id(v)].read(self.point(s)) for s in solutions], batch + v.shape)
+            for v in self.variables
+        ]
 
-    def gradients(self, solutions: Sequence[Solution], on: Sequence[Array], batch: tuple[int, ...]) -> list[Array]:
-        """For each Parameter and sample, the gradient of the outputs' inner product with `on`."""
+    def gradients(
+        self, solutions: Sequence[Solution], on: Sequence[Array], batch: tuple[int, ...], wanted: Sequence[bool]
+    ) -> list[Array]:
+        """For each `wanted` Parameter and each sample, the gradient of the outputs' inner product with `on`."""
+        parameters = list(compress(self.parameters, wanted))
         rows = [np.reshape(g, (len(solutions), *v.shape)) for g, v in zip(on, self.variables, strict=True)]
         found = []
         for k, solution in enumerate(solutions):
             given = {id(variable): row[k] for variable, row in zip(self.variables, rows, strict=True)}
             try:
                 with self._lock:
-                    found.append(gradients(solution, partial(_given_or_zero, given), self.parameters))
+                    found.append(gradients(solution, partial(_given_or_zero, given), parameters))
             except DerivativeError as error:
                 raise DerivativeError(f"Sample {k}: {error}") from None
-        return [np.reshape([row[j] for row in found], batch + p.shape) for j, p in enumerate(self.parameters)]
+        return [np.reshape([row[j] for row in found], batch + p.shape) for j, p in enumerate(parameters)]
 
     def samples(self, inputs: Sequence[Array], batch: tuple[int, ...]) -> list[Sample]:
         """The inputs in double precision, sample by sample."""
@@ -131,7 +147,7 @@ class Batches:
         options, reason = replace(self.options, **changes), ""
         try:
             for parameter, value in zip(self.parameters, sample, strict=True):
-                parameter.value = _symmetrised(parameter, value)
+                parameter.value = _admissible(parameter, value)
             for x, memory in [start] if start[0] is self._first or changes else [start, (self._first, None)]:
                 with guarded(self._splits.constraints):
                     prepared = self._splits.get(choices_for(options))
@@ -149,12 +165,14 @@ class Batches:
         raise SolverError(f"Sample {k} failed: {reason}")
 
     def _solve_elsewhere(self, work: list[tuple[int, Sample, Start]]) -> list[Solution]:
-        """In a worker, whose expressions mean nothing to the caller."""
-        solutions = (self._solve(*item)[0] for item in work)
+        """In a worker, on a copy of its own, as the worker may be a thread. Its expressions are left behind."""
+        own = copy(self)
+        own.options = self.options
+        solutions = (own._solve(*item)[0] for item in work)
         return [replace(solution, objective=None, constraints=[], setting=[], duals=[]) for solution in solutions]
 
     def _adopted(self, solution: Solution, sample: Sample) -> Solution:
-        setting = [(p, _symmetrised(p, value)) for p, value in zip(self.parameters, sample, strict=True)]
+        setting = [(p, _admissible(p, value)) for p, value in zip(self.parameters, sample, strict=True)]
         return replace(
             solution, objective=self._splits.objective, constraints=self._splits.constraints, setting=setting
         )
@@ -164,6 +182,13 @@ def _given_or_zero(given: dict[int, Array], variable: Any) -> Array:
     return given.get(id(variable), np.zeros(variable.shape))
 
 
-def _symmetrised(parameter: Any, value: Array) -> Array:
-    """Training moves the two halves of a symmetric input alike only to rounding."""
-    return np.asarray((value + value.mT) / 2 if parameter.ndim > 1 and parameter.is_symmetric() else value)
+def _admissible(parameter: Any, value: Array) -> Array:
+    """Training keeps an input symmetric, or semidefinite, only to the rounding of single precision."""
+    if parameter.ndim < 2 or not parameter.is_symmetric():
+        return value
+    value, sign = (value + value.mT) / 2, int(parameter.attributes["PSD"]) - int(parameter.attributes["NSD"])
+    if sign and value.ndim == 2 and np.isfinite(value).all():
+        values, Q = np.linalg.eigh(sign * value)
+        if -SINGLE_ROUNDING * values[-1] <= values[0] < 0:
+            return np.asarray(sign * (Q * np.maximum(values, 0.0)) @ Q.T)
+    return value

@@ -74,6 +74,12 @@ class ManifoldSystem:
             linear.point.pull_sizes(y) * self.unit <= NEAR * problem.factor
         )
         self._watched = linear.point.push_sizes(1.0 * idle) == 0
+        # A tight inequality over such a variable has no multiplier, so a change in one sense leaves it.
+        tight = ~self._watched & self.model.h.one_sided & (np.abs(problem.c) <= NEAR)
+        own = self.model.kinks.terms
+        self._weak = (
+            [term for term in self.model.terms if tight[term.rows].any() and term not in own] if tight.any() else []
+        )
         R, probe = self.face.basis.apply(self.J), np.sin(np.arange(1, self.model.n + 1) ** 2.0)
         self.equations, self.orderings = self.face.compliance == 0, orderings
         pivots_first = problem.B.is_dense and np.count_nonzero(self.equations) <= self.model.n <= PIVOTED_UP_TO
@@ -101,7 +107,8 @@ class ManifoldSystem:
         dz, dy = self.J @ d + dc, basis.adjoint(w)
         value = float(self.slopes @ (dz * self.rows)) + change.value
         motion = Motion(d * self.unit, (dy + self.concavity * dz + own) * self.to_model, value)
-        return motion, torn or self._leaving(dz, dy, max(largest(d), largest(dc), largest(own)))
+        size = max(largest(d), largest(dc), largest(own))
+        return motion, torn or self._leaving(dz, dy, size) or (self._weak if size else [])
 
     def backward(self, weights: Motion) -> Change:
         """The weights on a change that give the same number as these weights on its motion."""
@@ -131,7 +138,7 @@ class ManifoldSystem:
         missed[self.equations] = least_squares.solve(np.zeros(model.n), b[self.equations], 0)[1]
         torn = np.abs(self.face.basis.adjoint(missed)) > BENT * largest(missed)
         terms = [term for term in model.terms if torn[term.rows].any()]
-        if all(term.name == "equality" for term in terms):
+        if terms and all(term.name == "equality" for term in terms):
             raise DerivativeError(
                 f"Some equalities, such as {quote(terms[0].source, 60)}, depend on each other, and the Parameters move "
                 "them apart. That leaves no solution to differentiate, so remove the redundant ones."

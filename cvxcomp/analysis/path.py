@@ -119,7 +119,8 @@ def path(problem: Any, parameter: Any, values: Iterable[Any], **options: Any) ->
 def _predicted(last: Solution, parameter: Any) -> Array:
     """The last solution, moved along its tangent unless that is longer than the solution itself."""
     model, wanted = last.evaluate()[0].model, flat(parameter.value)
-    x = last.x[: model.layout.size]
+    layout = model.layout
+    x, z = layout.to_user(last.x), last.x[: layout.size]
     if (model.n > PREDICTED_UP_TO and (model.tape.has_dense_data or model.h.curved)) or not model.tape.exact_hessian:
         return x
     try:
@@ -127,7 +128,7 @@ def _predicted(last: Solution, parameter: Any) -> Array:
             d = Sensitivity(last).forward({id(parameter): wanted - flat(parameter.value)}).x[: x.size]
     except (DerivativeError, ModelError):
         return x
-    return x + d if largest(d / np.maximum(np.abs(x), last.unit[: x.size])) <= 1 else x
+    return layout.to_user(z + d) if largest(d / np.maximum(np.abs(z), last.unit[: x.size])) <= 1 else x
 
 
 def _failure(reason: str, algorithm: str) -> Result:

@@ -8,6 +8,7 @@ from typing import Any
 
 import cvxpy as cp
 import numpy as np
+from cvxpy.atoms.affine.wraps import Wrap
 
 from cvxcomp.analysis.excess import Excess, columns
 from cvxcomp.driver.solution import Solution
@@ -20,6 +21,15 @@ from cvxcomp.naming import quote
 DUAL_NORMS = {"l1": np.inf, "l2": 2, "linf": 1}
 KINDS = (*DUAL_NORMS, "quadratic", "augmented")
 EQUALITIES, INEQUALITIES = ("Equality", "Zero"), ("Inequality", "NonPos", "NonNeg")
+
+
+class PenaltyWeight(Wrap):
+    """A weight that refuses to be negative when it is read, as it would then reward a violation."""
+
+    def numeric(self, values: list[Any]) -> Any:
+        if np.any(values[0] < 0):
+            raise ModelError(f"The penalty's weight {quote(self)} is {np.min(values[0]):g}, and must not be negative.")
+        return values[0]
 
 
 def penalize(
@@ -54,6 +64,11 @@ def penalize(
     fixed = isinstance(weight, cp.Expression) and weight.is_constant() and weight.is_scalar()
     if not (fixed or (isinstance(weight, Real) and 0 <= float(weight) < np.inf and (weight or kind != "augmented"))):
         raise OptionError(f"weight must be a positive number or a scalar Parameter, and is {weight!r}.")
+    if fixed and weight.value is not None and not np.all(weight.value >= 0):
+        raise OptionError(
+            f"weight must not be negative, and {quote(weight)} has the value {float(np.min(weight.value)):g}."
+        )
+    weight = PenaltyWeight(weight) if fixed and not weight.is_nonneg() else weight
     if multipliers is not None and kind != "augmented":
         raise OptionError('multipliers belong to kind="augmented".')
     chosen = [constraints] if isinstance(constraints, cp.Constraint) else constraints

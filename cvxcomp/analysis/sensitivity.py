@@ -16,6 +16,7 @@ from cvxcomp.driver.cache import Splits
 from cvxcomp.driver.guards import guarded
 from cvxcomp.driver.history import History, drained
 from cvxcomp.driver.local import solve_from
+from cvxcomp.driver.recentring import Move, along_valleys
 from cvxcomp.driver.solution import Solution, parameters_at
 from cvxcomp.driver.solve import warn
 from cvxcomp.errors import DerivativeError, DerivativeWarning
@@ -24,6 +25,7 @@ from cvxcomp.linalg.hessian import Hessian
 from cvxcomp.model.point import Point
 from cvxcomp.model.split import Choices
 from cvxcomp.naming import quote
+from cvxcomp.optimality.decrement import Decrement
 from cvxcomp.options import Options
 
 POLISHED = 1e-11  # a result with a larger error first gets the last digits from `auto`
@@ -31,14 +33,17 @@ SAME_POINT = 1e-3  # of the variables' sizes: what that may move it by
 
 
 def polished(solution: Solution) -> Solution:
-    """The same solution in the usual split and to machine precision, whichever algorithm found it."""
-    point = solution.evaluate()[0]
-    if (solution.error <= POLISHED or not point.model.tape.exact_hessian) and not solution.choices.keep_convex:
+    """The same solution in the usual split, with no narrow valley and to machine precision, whatever found it."""
+    point, options = solution.evaluate()[0], Options(penalty=solution.penalty, max_iter=30, mu=1e-8)
+    layout, decrement = point.model.layout, Decrement(point, solution.y, solution.residuals.pattern, options.tol)
+    move = along_valleys(decrement) if decrement.may_be_narrow and decrement.available else None
+    accurate = solution.residuals.error <= POLISHED or not point.model.tape.exact_hessian
+    if accurate and not (move or solution.choices.keep_convex):
         return solution
-    splits, size = Splits(solution.objective, solution.constraints), point.model.layout.size
-    options, x = Options(penalty=solution.penalty, max_iter=30, mu=1e-8), solution.x[:size]
-    outcome = drained(solve_from(splits, splits.get(Choices()), x, options, History(options)))
-    near = largest((outcome.x - x) / (np.abs(x) + solution.unit[:size])) <= SAME_POINT
+    splits, x = Splits(solution.objective, solution.constraints), layout.to_user(solution.x)
+    move = move or Move(layout.coordinates, solution.x[: layout.size])
+    outcome = drained(solve_from(splits, splits.get(Choices()), x, options, History(options), move))
+    near = largest((outcome.x - x) / (np.abs(x) + outcome.unit)) <= SAME_POINT
     return outcome.result._solution if outcome.result.status == "optimal" and near else solution
 
 
@@ -83,6 +88,8 @@ class Sensitivity:
         x = np.zeros(self.model.n)
         for placement, gradient in zip(self.model.layout, gradients, strict=True):
             x += accumulate(placement.cols, (placement.vals.conj() * flat(gradient)[placement.rows]).real, x.size)
+        layout = self.model.layout
+        x[: layout.size] = layout.coordinates.pull(x[: layout.size])
         return Motion(x, np.zeros(self.model.m), 0.0)
 
     def warn_of_kinks(self) -> None:
@@ -136,8 +143,9 @@ def derivative(solution: Solution) -> None:
         sensitivity = Sensitivity(solution)
         motion = sensitivity.forward(changes)
     sensitivity.warn_of_kinks()
-    for placement in sensitivity.model.layout:
-        placement.variable.delta = placement.read(motion.x)
+    layout = sensitivity.model.layout
+    for placement in layout:
+        placement.variable.delta = placement.read(layout.coordinates.push(motion.x[: layout.size]))
 
 
 def _gradient_of(variable: Any) -> Array:
@@ -157,6 +165,13 @@ def _all_parameters(solution: Solution) -> list[Any]:
 
 
 def _require_parameters(solution: Solution, parameters: Sequence[Any]) -> None:
+    callbacks = [known for known, _ in solution.setting if isinstance(known, cp.CallbackParam)]
+    if callbacks and any(parameter is not callbacks[0] for parameter in parameters):
+        warn(
+            f"{callbacks[0].name()} is a CallbackParam, and counts as independent of the other Parameters. If its "
+            "callback reads one of them, write it as an expression of that Parameter instead.",
+            DerivativeWarning,
+        )
     for parameter in parameters:
         if not any(parameter is known for known, _ in solution.setting):
             name = quote(parameter) if isinstance(parameter, cp.Expression) else repr(parameter)

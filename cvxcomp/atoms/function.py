@@ -1,5 +1,6 @@
 """Python functions as atoms."""
 
+import sys
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
@@ -30,6 +31,13 @@ class Function:
 
     def __call__(self, *args: Any) -> Any:
         return Call(*args, self)
+
+    def __getstate__(self) -> dict[str, Any]:
+        """As a decorator this has taken its function's name, so pickle must look for that among its fields."""
+        name = getattr(self.fun, "__qualname__", "")
+        if getattr(sys.modules.get(getattr(self.fun, "__module__", "")), name, None) is self:
+            self.fun.__qualname__ = f"{name}.fun"
+        return self.__dict__
 
     def value(self, values: list[Any], shape: tuple[int, ...] | None = None) -> Any:
         """fun at copies of the values, held to a shape."""

@@ -8,8 +8,10 @@ import numpy as np
 
 from cvxcomp.atoms.base import NonlinearAtom
 from cvxcomp.errors import ModelError
-from cvxcomp.linalg.arrays import Array
+from cvxcomp.linalg.arrays import Array, largest
 
+PROBE_STEPS, PROBE_SHARES = np.array([0.01, 0.1, 1.0]), (-0.3, -0.03, 0.03, 0.3)  # for t, and for points near a prox
+INEXACT, ROUNDED = 1e-2, 1e-6  # what a prox that iterates may miss: of the squared distances, and of the terms
 PROBE_SIZES = (1e-6, 1.0, 1e2, 1e12)
 
 
@@ -46,6 +48,24 @@ class ProximableFunction:
         """Whether the value is infinite at any of a few scattered points."""
         v = np.random.default_rng(0).normal(size=shape)
         return any(self.value(size * u) == np.inf for u in (v, -v, abs(v), -abs(v)) for size in PROBE_SIZES)
+
+    def require_true_prox(self, v: Array) -> None:
+        """Raise if a point beats the prox at its own minimisation. All are made from v, to keep its structure."""
+        v, steps = (v if v.any() else v + 1.0), PROBE_STEPS * (largest(v) or 1.0) ** 2 * v.size
+        rise = abs(self.value(v) - self.value(v / 2))
+        steps = steps / rise if 0 < rise < np.inf else steps  # so that the prox moves v by about that share of itself
+        proxes = [self.prox(v, float(t)) for t in steps]
+        others = [v, 0 * v, *proxes, *(p + s * (q - p) for p in proxes for q in (v, 0 * v) for s in PROBE_SHARES)]
+        values, distances = np.array([[self.value(u), np.sum((u - v) ** 2) / 2] for u in others]).T
+        for t, p, own, distance in zip(steps, proxes, values[2:], distances[2:], strict=False):
+            costs, apart = t * values + distances, np.array([np.sum((u - p) ** 2) / 2 for u in others])
+            margin = INEXACT * (distance + apart) + ROUNDED * (t * abs(own) + np.sum(v**2))
+            if own < np.inf and (costs < t * own + distance - margin).any():
+                raise ModelError(
+                    f"{self._title('prox')} is not the prox of its value: for t = {t:.3g} its answer u gives "
+                    f"t * value(u) + |u - v|^2 / 2 = {t * own + distance:.6g}, and another point gives {costs.min():.6g}. "
+                    "Check that it uses t, and the same weight as the value."
+                )
 
     def _ask(self, role: str, function: Callable[..., Any], v: Array, *more: float) -> Array:
         try:

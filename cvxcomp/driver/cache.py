@@ -15,7 +15,7 @@ from cvxcomp.subproblem.solver import Workspace
 
 @dataclass(frozen=True, eq=False)
 class Memory:
-    """How the last solve of a split ended."""
+    """How the last solve of a split ended. x holds the user's numbers, and the scale knows its coordinates."""
 
     x: Array
     y: Array
@@ -37,15 +37,16 @@ class Splits:
 
     def __init__(self, objective: Any, constraints: list[Any]) -> None:
         self.objective, self.constraints = objective, constraints
-        self._kept: dict[bool, Prepared] = {}
+        self._kept: dict[tuple[bool, bool], Prepared] = {}
 
     def get(self, choices: Choices) -> Prepared:
         """The split for the Parameters' current values."""
-        if choices.domains or choices.exact_kinks:  # these answer one run's troubles, and are not kept
+        if choices.remedial:
             return Prepared(split(self.objective, self.constraints, choices))
-        kept = self._kept.get(choices.keep_convex)
-        if kept is None or not kept.model.refresh():
-            kept = self._kept[choices.keep_convex] = Prepared(split(self.objective, self.constraints, choices))
+        kept = self._kept.get(key := (choices.keep_convex, choices.coordinates.moved))
+        other = kept and choices.coordinates.moved and kept.model.layout.coordinates is not choices.coordinates
+        if kept is None or other or not kept.model.refresh():
+            kept = self._kept[key] = Prepared(split(self.objective, self.constraints, choices))
         return kept
 
 

@@ -30,7 +30,7 @@ def convex_solve(splits: Splits, run: Run) -> Trial | None:
     """Solve the split that keeps everything exact, and find multipliers for the usual one. None if that fails."""
     if not takes_all_cones(run.solver.choice):
         return None
-    prepared, origin = splits.get(Choices(keep_convex=True)), run.iterate.point
+    prepared, origin = splits.get(Choices(True, coordinates=run.model.layout.coordinates)), run.iterate.point
     model, size = prepared.model, run.model.layout.size
     start = model.at(model.padded(origin.x))
     if not model.affine or not start.finite:

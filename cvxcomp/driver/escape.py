@@ -30,6 +30,7 @@ GRADUAL = 1e-4  # of tol: linear convergence passes the test by less than this
 TANGENT_PROBE = 1e-3  # of a variable's size: far beyond the distance to which a run closes in on a tangent
 TANGENT_BEND = 3.0  # times what the slope could do over that distance
 LARGE, LANDINGS = 100, 3  # variables, from which one search gets only this many
+STEADY = 0.9  # of the step before: towards a solution, steps shrink faster
 RANDOM_PROBES = 3  # directions, each taken both ways
 
 
@@ -49,6 +50,13 @@ class Trail:
         self.convex_on_path = trial.inertia_checked if trial.kind == "barrier" else kept
         self.last_fall, self._objective = self._objective - trial.point.objective, trial.point.objective
         self.mu, self.inertia_checked, self.interior = trial.mu, trial.inertia_checked, bool(trial.residuals)
+
+    def steady_step(self, tol: float) -> Array | None:
+        """The last step, if it is as long as the one before and yet has gained next to nothing."""
+        if len(self.points) < 3 or not 0 < self.last_fall <= tol * (self.first_objective - self._objective):
+            return None
+        before, last = np.diff(self.points, axis=0)[-2:]
+        return last if last @ before >= STEADY * (before @ before) else None
 
     def slow_direction(self) -> Array | None:
         """The last step, if the steps shrink only linearly."""

@@ -15,10 +15,11 @@ from cvxcomp.inner.tape import Tape
 from cvxcomp.linalg.arrays import EPS, Array, largest, scaled
 from cvxcomp.linalg.kkt import Orderings
 from cvxcomp.model.composite import Composite
-from cvxcomp.model.domains import with_closed_domain
+from cvxcomp.model.domains import is_affine_entropy, with_closed_domain
 from cvxcomp.model.point import Point
 from cvxcomp.outer.folded import Folded
 from cvxcomp.outer.norm2 import Norm2
+from cvxcomp.outer.proximable import Proximable
 
 UNSEEN = 1e-13  # of a variable's size: a change that no residual can notice
 INSIDE = 4 * EPS  # of an argument's terms: summed in any order, it then stays inside its domain
@@ -41,11 +42,36 @@ def with_exact_entries(run: Run) -> Iterate:
     return exact if as_good else iterate
 
 
-def inside_domains(point: Point, orderings: Orderings) -> Array:
+def returned_point(iterate: Iterate, plain: Composite, orderings: Orderings) -> Array:
+    """The user's numbers. If rounding to those takes them off a kink, or out of bounds or domains, they are put back."""
+    point, layout = iterate.point, iterate.point.model.layout
+    x = layout.to_user(inside_domains(point, orderings))
+    if not layout.coordinates.moved or not point.finite:
+        return x
+    rounding, x = layout.coordinates.rounding(point.x[: layout.size]), plain.padded(x)
+    for entries, values in _held_entries(plain, iterate.residuals.pattern == 0) if plain.m == point.model.m else ():
+        near = np.abs(x[entries] - values) <= np.append(rounding, np.zeros(x.size - rounding.size))[entries]
+        x[entries[near]] = values[near]
+    users = plain.at(x)
+    return inside_domains(users, orderings, always=True)[: layout.size]
+
+
+def require_true_proxes(point: Point) -> None:
+    for rows, part in point.model.h if point.model.h.prox_only else ():
+        if isinstance(part, Proximable) and point.trace.finite:
+            part.function.require_true_prox(point.c[rows].reshape(part.shape, order="F"))
+
+
+def inside_domains(point: Point, orderings: Orderings, always: bool = False) -> Array:
     """x, moved by rounding errors until no argument lies outside its domain, however CVXPY sums it."""
     model, x = point.model, point.x
     ops = with_closed_domain(model.tape.ops)
-    if not ops or not (model.holds_domains or limits.near_edge(point.trace, INSIDE * np.abs(x))):
+    if not ops or not (
+        always
+        or model.holds_domains
+        or any(map(is_affine_entropy, ops))
+        or limits.near_edge(point.trace, INSIDE * np.abs(x))
+    ):
         return x
     slacks = {int(slack.variable.cols[0]): slack.value for slack in model.graph.slacks}
     forms = [slacks.get(int(op.args[0].slots[0]), op.args[0]) for op in ops]

@@ -8,6 +8,7 @@ from typing import Any, TypeAlias, TypeVar
 
 import numpy as np
 
+from cvxcomp.errors import LimitReached
 from cvxcomp.ingredients.iterate import Iterate, Trial
 from cvxcomp.linalg.arrays import Array, largest
 from cvxcomp.methods.settings import Settings
@@ -34,10 +35,6 @@ def drained(rows: Rows[T]) -> T:
     except StopIteration as end:
         value: T = end.value
         return value
-
-
-class LimitReached(Exception):
-    """A limit of the user's has ended the run. The argument is the reason."""
 
 
 class History:
@@ -70,7 +67,7 @@ class History:
     def write(self, trial: Trial, origin: Point, reached: Iterate | None, penalty: float) -> Row:
         """Add the row of a trial from `origin`. `reached` is the new iterate, if the trial was accepted."""
         model, point, step = self._model, trial.point, trial.step
-        restoring, moved = point.model is not model, (point.x - origin.x)[: model.layout.size]
+        restoring = point.model is not model
         point = Point(model, point.x, point.trace) if restoring else point
         sense = 1 if restoring else model.sign  # a violation is always minimised
         row = Row(
@@ -83,13 +80,13 @@ class History:
             trial.mu,
             trial.radius,
             penalty,
-            float(moved @ moved) ** 0.5,
+            model.layout.length(point.x - origin.x),
             trial.ratio,
             np.nan if step is None else trial.mu * float(step.problem.metric @ step.d**2) ** 0.5,
             trial.value_function * sense,
             self.elapsed,
             None if reached is None else self.manifold(reached.residuals.pattern),
-            Values(model.layout, point.x),
+            Values(model.layout, model.layout.to_user(point.x)),
         )
         if (solved := trial.solved or step) and trial.value_function < np.inf and self._room > 0:
             self._keep(solved)

@@ -7,13 +7,15 @@ from itertools import takewhile
 import numpy as np
 
 from cvxcomp.driver.cache import Memory, Prepared, Splits
-from cvxcomp.driver.finish import inside_domains, with_exact_entries
-from cvxcomp.driver.history import History, LimitReached, Rows
+from cvxcomp.driver.finish import require_true_proxes, returned_point, with_exact_entries
+from cvxcomp.driver.history import History, Rows
 from cvxcomp.driver.loop import Driver
+from cvxcomp.driver.recentring import Move
 from cvxcomp.driver.remedies import remedies
+from cvxcomp.driver.review import Review
 from cvxcomp.driver.setup import Setup
 from cvxcomp.driver.solution import Solution, current
-from cvxcomp.errors import SolverError, Stalled, SubproblemFailure
+from cvxcomp.errors import LimitReached, SolverError, Stalled, SubproblemFailure
 from cvxcomp.ingredients.rules import GOOD, StepRule
 from cvxcomp.linalg.arrays import Array, largest
 from cvxcomp.optimality.status import Verdict
@@ -25,24 +27,33 @@ INTERRUPTED = "The run was interrupted; solve again to continue."
 MANY_TRIALS = 10  # rejected in a row: any sound rule has raised mu by then
 
 
-def solve_from(splits: Splits, prepared: Prepared, given: Array, options: Options, history: History) -> Rows[Outcome]:
-    """Solve from an x that has NaN where the user gave no start."""
+def solve_from(
+    splits: Splits, prepared: Prepared, given: Array, options: Options, history: History, move: Move | None = None
+) -> Rows[Outcome]:
+    """Solve from the user's numbers, which are NaN where there is no start. `move` gives them in other coordinates."""
     setup = Setup(splits, prepared, given, options)
-    setup.tally.time_left = history.time_left
-    driver = Driver(*setup.start(given), history, remedies(setup))
+    review = Review(setup)
+    driver = Driver(
+        *(setup.resume(move) if move else setup.start(given)), history, remedies(setup), review=review
+    )
     history.describe(driver.run.model)
     log = history.show = Log(driver.run.model, options.algorithm, driver.run.solver.choice) if options.verbose else None
+    require_true_proxes(driver.run.iterate.point)
     try:
+        if options.time_limit:  # with no time at all, the start is still brought into X
+            setup.tally.time_left, setup.tally.check_time = history.time_left, history.check_time
         setup.enter(driver)
         yield driver.record_start()
         verdict = yield from driver.solve()
     except Stalled as cause:  # a solver that gives up outside the method's own steps
         verdict = driver.verdict_on(cause)
     except (LimitReached, KeyboardInterrupt) as limit:
-        if driver.best is not driver.run.iterate.point:
-            driver.move_to(driver.best, driver.run.iterate.y)
+        if (best := driver.incumbent.best(driver.run.merit, driver.run.iterate.y)) is not driver.run.iterate.point:
+            driver.move_to(best, driver.run.iterate.y)
         verdict = Verdict("user_limit", str(limit) if isinstance(limit, LimitReached) else INTERRUPTED)
         driver.return_to_best_attempt(verdict)
+    finally:
+        setup.tally.stop_timing()
     run, gave_up = driver.run, driver.cause is not None and verdict.status in ("user_limit", "infeasible")
     if gave_up and options.rule is not None and (fault := _fault_of_rule(options.rule, history.rows)):
         verdict = Verdict("user_limit", fault)
@@ -51,14 +62,17 @@ def solve_from(splits: Splits, prepared: Prepared, given: Array, options: Option
             f"{' and '.join(run.solver.choice.backends)} could not solve the subproblem, even with a "
             "larger mu and more careful settings. Try another solver, or leave solver out."
         )
+    if not history.rows:
+        driver.record_start()
+    require_true_proxes(run.iterate.point)
     if verdict.status != "optimal" and (name := run.model.tape.single_precision_function()):
         advice = f"The function {name} computes in single precision, which is too coarse; make it use float64."
         verdict = verdict._replace(reason=f"{advice} {verdict.reason}")
     if verdict.status in ("optimal", "optimal_inaccurate"):
         run.iterate = with_exact_entries(run)
     outcome = _outcome(driver, verdict, setup)
-    if verdict.status == "optimal":
-        setup.prepared.memory = Memory(outcome.x, run.iterate.residuals.y, run.merit.penalty, run.scale)
+    if verdict.status == "optimal" and not setup.reformulated:
+        setup.plain.memory = Memory(outcome.x, run.iterate.residuals.y, run.merit.penalty, run.scale)
     if log:
         log.end(outcome.result)
     return outcome
@@ -78,7 +92,7 @@ def _fault_of_rule(rule: StepRule, rows: list[Row]) -> str | None:
 def _outcome(driver: Driver, verdict: Verdict, setup: Setup) -> Outcome:
     run, history = driver.run, driver.history
     model, (point, _, residuals, *_), size = run.model, run.iterate, run.model.layout.size
-    x = inside_domains(point, run.solver.orderings)
+    x = returned_point(run.iterate, setup.plain.model, run.solver.orderings)
     value = {"infeasible": np.inf, "unbounded": -np.inf}.get(verdict.status, point.objective)
     result = Result(
         status=verdict.status,
@@ -100,7 +114,9 @@ def _outcome(driver: Driver, verdict: Verdict, setup: Setup) -> Outcome:
     duals = [(term.source, term.dual(residuals.y[term.rows])) for term in model.terms if term.dual]
     result._solution = solution = Solution(
         setup.splits.objective, setup.splits.constraints, current(model.parameters), model.choices,
-        point.x, residuals.y, run.scale.unit, run.merit.fixed, residuals.error, duals,
+        point.x, residuals.y, run.scale.unit, run.merit.fixed, residuals, duals,
         (point.bare(), model.weights_trace), run.solver.orderings,
     )  # fmt: skip
-    return Outcome(result, x[:size], run.scale.unit[:size], duals, residuals.feasible, solution)
+    return Outcome(
+        result, x, np.abs(model.layout.coordinates.push(run.scale.unit[:size])), duals, residuals.feasible, solution
+    )

@@ -10,16 +10,19 @@ import numpy as np
 
 from cvxcomp.driver import escape
 from cvxcomp.driver.history import History, Rows
+from cvxcomp.driver.incumbent import Incumbent
 from cvxcomp.driver.progress import Progress
 from cvxcomp.errors import Stalled
 from cvxcomp.ingredients.iterate import Iterate, Trial
 from cvxcomp.ingredients.projection import project_repeatedly
 from cvxcomp.ingredients.run import Run, first_multipliers
+from cvxcomp.inner import limits
 from cvxcomp.linalg.arrays import Array, largest
 from cvxcomp.methods.presets import Method
 from cvxcomp.model.point import Point
 from cvxcomp.model.scaling import Scale
-from cvxcomp.optimality import degenerate, status
+from cvxcomp.optimality import degenerate, recession, status
+from cvxcomp.optimality.decrement import Decrement
 from cvxcomp.optimality.runaway import runs_away
 from cvxcomp.optimality.status import Verdict
 from cvxcomp.result import Row
@@ -31,6 +34,7 @@ MACHINE_PRECISION = 1e-14  # of the residuals: polishing beyond it only stirs ro
 DECOMPOSED = 10.0  # times that: what the eigenvalues or norms behind a curved manifold leave
 POLISH_STEPS = 4  # Newton's, which double the digits each time
 SETTLED = 1e-9  # of the objective: the last change in a run that has converged
+UNDAMPED, CREEPING = 1e-11, 8  # times a typical mu; and the steps below it, then twice as many, that call for a review
 EQUILIBRATE_AT = (50, 100, 200, 400, 800)  # iterations: a first-order run this long is badly conditioned
 
 
@@ -40,6 +44,10 @@ class Diverged(Stalled):
 
 class RanAway(Stalled):
     """The iterates diverge while the objective levels off."""
+
+
+class Recedes(Stalled):
+    """The same along a ray that has been followed to its end, so that only another start could help."""
 
 
 class Attempt(NamedTuple):
@@ -63,10 +71,14 @@ class Remedy(NamedTuple):
     apply: Callable[[Driver, Stall], Rows[Verdict | None]]
     uses: float = np.inf  # how often it may let one run go on
     in_restoration: bool = True
+    restarts: bool = False  # whether it begins another run
 
 
 class Driver:
-    """`goal`, if given, ends the run at the first iterate that meets it."""
+    """`goal`, if given, ends the run at the first iterate that meets it.
+
+    `review` sees each verdict, and a long run without one. It returns None if it has let the run go on.
+    """
 
     def __init__(
         self,
@@ -75,8 +87,9 @@ class Driver:
         history: History,
         remedies: Sequence[Remedy],
         goal: Callable[[Iterate], bool] | None = None,
+        review: Callable[[Driver, Verdict], Verdict | None] = lambda driver, verdict: verdict,
     ) -> None:
-        self.history, self.remedies, self.goal = history, remedies, goal
+        self.history, self.remedies, self.goal, self.review = history, remedies, goal, review
         self.cause: Stalled | None = None  # of the stall that ended the run
         self._attempts: list[Attempt] = []
         self.begin(run, method)
@@ -84,28 +97,35 @@ class Driver:
     def begin(self, run: Run, method: Method) -> None:
         """Take up another run."""
         self.run, self.method, self.mu = run, method, method.mu
-        self.best = self.least_violated = run.iterate.point
-        self.trail = escape.Trail(run.iterate.point)
+        self.incumbent, self.least_violated = Incumbent(run.iterate), run.iterate.point
+        self.trail, self._undamped = escape.Trail(run.iterate.point), 0
 
     def solve(self) -> Rows[Verdict]:
         """Iterate until the status is known. A limit of the user's raises `LimitReached`."""
         used: Counter[str] = Counter()
         while True:
             try:
-                return self.return_to_best_attempt((yield from self._descend()))
+                self.cause, verdict = None, (yield from self._descend())
             except Stalled as cause:
-                stall = Stall(cause, self.verdict_on(cause))
-            for remedy in self.remedies:
-                if not stall.verdict.final and used[remedy.name] < remedy.uses:
-                    self.history.check_time()
-                    verdict = yield from remedy.apply(self, stall)
-                    if verdict is None:
-                        used[remedy.name] += 1
-                        break
-                    stall = Stall(stall.cause, verdict)
-            else:
-                self.cause = stall.cause
-                return self.return_to_best_attempt(stall.verdict)
+                self.cause = cause
+            if self.cause:
+                verdict = yield from self._remedy(Stall(self.cause, self.verdict_on(self.cause)), used)
+            if verdict and (isinstance(self.cause, Recedes) or (verdict := self.review(self, verdict))):
+                return self.return_to_best_attempt(verdict)
+
+    def _remedy(self, stall: Stall, used: Counter[str]) -> Rows[Verdict | None]:
+        """Each remedy may move the point, so the review comes before each."""
+        recedes, verdict = isinstance(stall.cause, Recedes), stall.verdict
+        for remedy in self.remedies:
+            if (reviewed := verdict if recedes else self.review(self, verdict)) is None or reviewed.final:
+                return reviewed
+            if (remedy.restarts or not recedes) and used[remedy.name] < remedy.uses:
+                self.history.check_time()
+                if (after := (yield from remedy.apply(self, Stall(stall.cause, verdict)))) is None:
+                    used[remedy.name] += 1
+                    return None
+                verdict = after
+        return verdict
 
     def set_aside(self, verdict: Verdict) -> None:
         """Keep the present run, in case the one that follows ends worse."""
@@ -126,12 +146,12 @@ class Driver:
 
     def verdict_on(self, cause: Stalled) -> Verdict:
         run = self.run
-        if cause.final:
-            return Verdict("user_limit", str(cause.reason))
+        if cause.final or isinstance(cause, Recedes):
+            return Verdict("user_limit", str(cause.reason), cause.final)
         if isinstance(cause, Diverged):
             return status.diverged_outside(run.merit.fixed)
         if isinstance(cause, RanAway) or (run.iterate.residuals.error <= status.CLOSE * run.tol and self._runs_away()):
-            return status.LEVELS_OFF
+            return status.levels_off(run.iterate.point, status.grown(run.iterate.point, run.scale.first_unit))
         reason = cause.reason or self.method.stall_reason
         return status.stalled(run.iterate.point, run.iterate.residuals, run.scale, run.tol, run.merit.fixed, reason)
 
@@ -147,15 +167,10 @@ class Driver:
         merit.remember(trial.y)
         if trial.residuals:  # a barrier step brings its own, which spares the optimality test
             reached = Iterate(trial.point, trial.y, trial.residuals, Linearisation(trial.point, run.scale.unit))
-        if (
-            trial.residuals
-            or trial.at_rounding_level
-            or merit.value(trial.point, trial.y) <= merit.value(self.best, trial.y)
-        ):
-            self.best = trial.point
         if reached is None:
             self._follow_scale(trial)
         run.iterate = reached or run.iterate_at(trial.point, trial.y, trial.step)
+        self.incumbent.consider(run.iterate, merit, trial.at_rounding_level)
         # SQP goes on from its least violated point by itself, but a barrier path that fails is left behind.
         nearer = trial.residuals and trial.point.violations.sum() < self.least_violated.violations.sum() / 2
         if run.iterate.residuals.feasible or nearer:
@@ -165,7 +180,8 @@ class Driver:
 
     def move_to(self, point: Point, y: Array, step: Step | None = None) -> None:
         """Go to a point, or change the multipliers, without counting an iteration."""
-        self.run.iterate, self.best = self.run.iterate_at(point, y, step), point
+        self.run.iterate = self.run.iterate_at(point, y, step)
+        self.incumbent.consider(self.run.iterate, self.run.merit)
         self.trail.inertia_checked = self.trail.convex_on_path = False
 
     def restart_at(self, point: Point) -> None:
@@ -191,7 +207,7 @@ class Driver:
             if reached.residuals.error > error / 30:  # slower than Newton's rate, so rounding has been met
                 return
 
-    def _descend(self) -> Rows[Verdict]:
+    def _descend(self) -> Rows[Verdict | None]:
         run, history = self.run, self.history
         if run.merit.fixed == np.inf and run.merit.constrained and not run.iterate.residuals.feasible:
             raise Stalled  # hard constraints need a feasible start
@@ -205,6 +221,7 @@ class Driver:
                     raise Stalled
                 lower = escape.lower_point(run, self.trail, history.settings.seed, saddles=bool(self.method.polish))
                 if lower is None:
+                    self._refuse_tail()
                     if self._runs_away():
                         raise RanAway
                     return status.OPTIMAL
@@ -212,11 +229,13 @@ class Driver:
                 yield self.advance(lower)
                 trials = self.method.trials(self.mu)
             elif verdict := self._divergence():
-                if verdict is status.LEVELS_OFF:
+                if not verdict.final:
                     raise RanAway
                 return verdict
             else:
                 history.check_limits()
+                if self._creeps() and (verdict := self.review(self, status.UNFINISHED)) is not status.UNFINISHED:
+                    return verdict
                 if self.method.first_order and history.iterations in EQUILIBRATE_AT:
                     self._equilibrate()
                 origin = run.iterate
@@ -225,6 +244,7 @@ class Driver:
                     history.check_time()
                     progress.rejected(trial, origin)
                 yield self.advance(run.stabilised(trial))
+                self._refuse_ray()
                 if not (trial.residuals or self._passes()):
                     progress.accepted(trial, origin, run.iterate)
         return status.OPTIMAL
@@ -239,6 +259,33 @@ class Driver:
         settled = abs(self.trail.last_fall) <= SETTLED * abs(point.objective)
         return settled or not degenerate.at_pole(point, run.scale.first_unit)
 
+    def _creeps(self) -> bool:
+        """Whether steps with next to no damping have gone on for long. Then a floor on that may be holding them."""
+        scale, trail = self.run.scale, self.trail
+        if not (scale.enabled and trail.mu <= UNDAMPED * scale.typical_mu) or trail.interior:
+            return False
+        self._undamped += 1
+        return self._undamped >= CREEPING and self._undamped.bit_count() == 1
+
+    def _refuse_ray(self) -> None:
+        """Raise if the steps keep their length while their gain vanishes, and the ray ahead never rises."""
+        run, point = self.run, self.run.iterate.point
+        step = self.trail.steady_step(run.tol)
+        if step is not None and run.iterate.residuals.feasible and not (self.goal or run.model.tape.has_black_box):
+            self._refuse(recession.along(point, step, run.scale.size(point.x), run.tol))
+
+    def _refuse_tail(self) -> None:
+        """The same at a point that has passed the test."""
+        run, (point, _, residuals, *_) = self.run, self.run.iterate
+        if run.model.tape.has_tails and not (self.goal or run.model.constant_objective) and limits.faded(point.trace):
+            decrement = Decrement(point, residuals.y, residuals.pattern, run.tol)
+            self._refuse(recession.in_tail(decrement, run.scale.size(point.x), run.tol, run.solver.orderings))
+
+    def _refuse(self, limit: recession.Limit | None) -> None:
+        if limit:
+            verdict = status.levels_off(self.run.iterate.point, limit.direction != 0, limit.value)
+            raise Recedes(verdict.reason, final=self.run.convex)
+
     def _runs_away(self) -> bool:
         run, (point, _, residuals, *_) = self.run, self.run.iterate
         if status.cancelled_far_away(point, residuals.y, run.scale.first_unit):
@@ -252,7 +299,9 @@ class Driver:
         if growth < status.DIVERGED:
             return None
         if run.iterate.residuals.feasible or self._near_constraints(point):
-            return status.diverged(point, run.iterate.y, growth, self.trail.first_objective - point.objective)
+            return status.diverged(
+                point, run.iterate.y, run.scale.first_unit, self.trail.first_objective - point.objective
+            )
         if run.merit.steered and growth < status.DIVERGED**2:
             return None
         raise Diverged

@@ -16,10 +16,11 @@ import numpy as np
 
 from cvxcomp.driver.cache import Splits
 from cvxcomp.driver.guards import guarded
-from cvxcomp.driver.history import History, LimitReached, drained
+from cvxcomp.driver.history import History, drained
 from cvxcomp.driver.local import INTERRUPTED, solve_from
 from cvxcomp.driver.setup import choices_for
 from cvxcomp.driver.solution import current
+from cvxcomp.errors import LimitReached
 from cvxcomp.linalg.arrays import Array, largest
 from cvxcomp.model.composite import Composite
 from cvxcomp.model.layout import nodes

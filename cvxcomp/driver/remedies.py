@@ -40,10 +40,10 @@ def remedies(setup: Setup) -> list[Remedy]:
         Remedy("feasibility restoration", feasibility_restoration, uses=6, in_restoration=False),
         Remedy("rescaling", rescaling, uses=1, in_restoration=False),
         Remedy("reformulation", partial(reformulation, setup), uses=6, in_restoration=False),
-        Remedy("leaving the tail", partial(leaving_the_tail, setup), uses=2, in_restoration=False),
-        Remedy("pole crossing", partial(pole_crossing, setup), uses=1, in_restoration=False),
-        Remedy("other method", partial(other_method, setup), uses=1, in_restoration=False),
-        Remedy("new start", partial(new_start, setup), uses=2, in_restoration=False),
+        Remedy("leaving the tail", partial(leaving_the_tail, setup), uses=2, in_restoration=False, restarts=True),
+        Remedy("pole crossing", partial(pole_crossing, setup), uses=1, in_restoration=False, restarts=True),
+        Remedy("other method", partial(other_method, setup), uses=1, in_restoration=False, restarts=True),
+        Remedy("new start", partial(new_start, setup), uses=2, in_restoration=False, restarts=True),
     ]
 
 
@@ -122,8 +122,7 @@ def reformulation(setup: Setup, driver: Driver, stall: Stall) -> Rows[Verdict | 
     choices = setup.refined(driver.run)
     if choices is None:
         return stall.verdict
-    setup.choices = choices
-    setup.restart(driver, driver.run.iterate.point.x[: driver.run.model.layout.size])
+    setup.go_on(driver, choices, driver.run.iterate.point.x[: driver.run.model.layout.size])
     return None
     yield
 
@@ -133,7 +132,8 @@ def leaving_the_tail(setup: Setup, driver: Driver, stall: Stall) -> Rows[Verdict
     run, point = driver.run, driver.run.iterate.point
     if stall.verdict.status != "user_limit" or not point.trace.in_tail or run.model.tape.has_black_box:
         return stall.verdict
-    start, size = run.model.padded(setup.first_start), run.model.layout.size
+    layout, size = run.model.layout, run.model.layout.size
+    start = run.model.padded(layout.coordinates.from_user(setup.first_start))
     faded = np.flatnonzero(limits.saturated(point.trace, run.iterate.y != 0)[:size])[:MOST_RATES]
     candidates = (np.where(np.arange(x.size) == j, x * t, x) for x in (start, point.x) for j in faded for t in DECADES)
     points = (candidate for candidate in map(run.model.at, candidates) if candidate.differentiable)
@@ -141,7 +141,7 @@ def leaving_the_tail(setup: Setup, driver: Driver, stall: Stall) -> Rows[Verdict
     if limits.responsiveness(best.trace) <= 2 * limits.responsiveness(point.trace):
         return stall.verdict
     driver.set_aside(stall.verdict)
-    setup.restart(driver, best.x[:size])
+    setup.restart(driver, layout.to_user(best.x))
     return None
     yield
 
@@ -153,7 +153,7 @@ def pole_crossing(setup: Setup, driver: Driver, stall: Stall) -> Rows[Verdict | 
         return stall.verdict
     driver.set_aside(stall.verdict)
     at_pole = degenerate.at_pole(point, run.scale.first_unit)
-    setup.restart(driver, point.x[: run.model.layout.size] if at_pole else setup.first_start)
+    setup.restart(driver, run.model.layout.to_user(point.x) if at_pole else setup.first_start)
     driver.run.merit.crosses_poles = True
     return None
     yield

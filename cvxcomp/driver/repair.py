@@ -8,10 +8,10 @@ from functools import partial
 
 import numpy as np
 
-from cvxcomp.driver.history import History, LimitReached, drained
+from cvxcomp.driver.history import History, drained
 from cvxcomp.driver.loop import Driver, Remedy
 from cvxcomp.driver.restoration import feasibility_restoration
-from cvxcomp.errors import ModelError
+from cvxcomp.errors import LimitReached, ModelError
 from cvxcomp.ingredients.merit import Merit
 from cvxcomp.ingredients.projection import project, project_inside, scaled_violation, slack_rows
 from cvxcomp.ingredients.run import Run, first_multipliers

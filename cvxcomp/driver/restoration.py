@@ -99,4 +99,4 @@ def _minimise_violation(driver: Driver, rows: Array) -> Rows[Verdict | None]:
     levelled = not (verdict.final or began_flat) and on_plateau(end.point, end.y, scale.size(point.x))
     if levelled or verdict.status in ("optimal", "optimal_inaccurate"):
         return status.infeasible(point, violations(point) * rows)
-    return status.LEVELS_OFF if verdict.status == "unbounded" else verdict
+    return status.levels_off(point, status.grown(point, scale.first_unit)) if verdict.status == "unbounded" else verdict

@@ -8,7 +8,8 @@ from functools import partial
 
 import numpy as np
 
-from cvxcomp.driver.cache import Prepared, Splits
+from cvxcomp.driver import recentring
+from cvxcomp.driver.cache import Memory, Prepared, Splits
 from cvxcomp.driver.convex import convex_solve
 from cvxcomp.driver.loop import Driver
 from cvxcomp.driver.repair import defined_start, projected_start
@@ -20,6 +21,7 @@ from cvxcomp.methods import barrier_choice, presets
 from cvxcomp.methods.presets import Method
 from cvxcomp.model.composite import Composite
 from cvxcomp.model.convexity import convex_as_written, has_product
+from cvxcomp.model.coordinates import USERS, Coordinates
 from cvxcomp.model.domains import with_closed_domain
 from cvxcomp.model.scaling import Scale
 from cvxcomp.model.split import Choices, require_symmetry
@@ -58,10 +60,14 @@ def choose_backend(model: Composite, options: Options) -> Choice:
 
 
 class Setup:
-    """`given` is the start, with NaN where the user gave none. `prepared` is the split for the present `choices`."""
+    """`given` is the start in the user's numbers, with NaN where there is none.
+
+    `plain` is the first split, in those numbers. `prepared` is the split for the present `choices`.
+    """
 
     def __init__(self, splits: Splits, prepared: Prepared, given: Array, options: Options) -> None:
-        self.splits, self.prepared, self.given, self.options = splits, prepared, given, options
+        self.splits, self.given, self.options = splits, given, options
+        self.plain = self.prepared = prepared
         self.choices, self.tally = choices_for(options), Tally()
         self.other_starts = _other_starts(prepared.model, given, options.seed)
         self.on_path = False  # whether the present run began on the barrier path
@@ -70,32 +76,66 @@ class Setup:
 
     @property
     def first_start(self) -> Array:
-        return seeded_start(self.prepared.model, self.given, self.options.seed)
+        return seeded_start(self.plain.model, self.given, self.options.seed)
+
+    @property
+    def reformulated(self) -> bool:
+        """Whether the split differs from the first by more than its coordinates."""
+        return self.choices.remedial or self.choices.keep_convex != choices_for(self.options).keep_convex
 
     def start(self, given: Array) -> tuple[Run, Method]:
-        """The run and its method at a start, which is moved to where the model is defined."""
+        """The run and its method at a start in the user's numbers."""
+        memory, self.plain.memory = self.plain.memory, None
+        if memory and self.options.warm_start and np.array_equal(memory.x, given):
+            self._move_to(memory.scale.model.layout.coordinates)
+            if memory.scale.model is self.prepared.model and memory.scale.enabled == self._scaled:
+                return self._run_at(self.choices.coordinates.from_user(given), memory.y, memory)
+        self._move_to(USERS)
+        model = self.prepared.model
+        x = seeded_start(model, given, self.options.seed)
+        if move := recentring.at_start(model, x):
+            self._move_to(move.coordinates)
+        return self._run_at(move.x if move else x, seeded=x is not given)
+
+    def resume(self, move: recentring.Move) -> tuple[Run, Method]:
+        """The same at a point in given coordinates."""
+        self._move_to(move.coordinates)
+        return self._run_at(move.x)
+
+    def _move_to(self, coordinates: Coordinates) -> None:
+        if coordinates is not self.choices.coordinates:
+            self._split(replace(self.choices, coordinates=coordinates))
+
+    def _split(self, choices: Choices) -> None:
+        self.choices, self.prepared = choices, self.splits.get(choices)
+
+    @property
+    def _scaled(self) -> bool:
+        return self.options.scale and self.options.algorithm != "accelerated"  # its constants are Euclidean
+
+    def _run_at(
+        self, x: Array, y: Array | None = None, memory: Memory | None = None, seeded: bool = False
+    ) -> tuple[Run, Method]:
+        """The run from x, in the present coordinates, once that is moved to where the model is defined."""
         options, prepared, model = self.options, self.prepared, self.prepared.model
-        x = seeded_start(model, given, options.seed)
         clipped = np.minimum(np.maximum(model.padded(x), model.bounds.lower), model.bounds.upper)
-        model.tape.keep_sides(clipped if x is given else None)
+        model.tape.keep_sides(None if seeded else clipped)
         if any(isinstance(part, Generic) and not part.homogeneous for part in model.h.parts):
-            x = defined_start(self.splits.get(Choices()).model, x, options.seed).x  # only the tape knows the domains
+            usual = self.splits.get(Choices(coordinates=self.choices.coordinates))  # only the tape knows the domains
+            x = defined_start(usual.model, x, options.seed).x
         point = defined_start(model, x, options.seed)
         require_symmetry(model, point.x)
-
-        scaled = options.scale and options.algorithm != "accelerated"  # its constants are Euclidean
-        memory, prepared.memory = prepared.memory, None
-        if memory and not (options.warm_start and memory.scale.enabled == scaled and np.array_equal(memory.x, given)):
-            memory = None
-        self._warm = memory is not None
-        merit = Merit(memory.scale if memory else Scale(model, point, scaled), options.penalty)
+        self._warm = y is not None and y.size == model.m
+        merit = Merit(memory.scale if memory else Scale(model, point, self._scaled), options.penalty)
         if memory:
             merit.set_penalty(memory.penalty)
+        elif y is not None and self._warm and merit.steered:
+            merit.set_penalty(max(merit.penalty, 2 * merit.least_penalty(y)))
         solver = Solver(choose_backend(model, options), options.solver_opts, prepared.workspace, self.tally)
         convex = model.affine and model.h.convex
         general = options.algorithm == "auto" and solver.backend != PROX and not memory
         convex = convex or (general and self._convex_beyond_h(model))
-        run = Run(point, merit, solver, options.tol, convex, memory.y if memory else None)
+        run = Run(point, merit, solver, options.tol, convex, y if self._warm else None)
         return run, self.method(run)
 
     def method(self, run: Run) -> Method:
@@ -103,11 +143,7 @@ class Setup:
             return presets.PRESETS[self.options.algorithm](run, self.options)
         outright = run.convex and not (run.model.affine or self.options.keep_convex or run.model.smooth.all())
         first = partial(convex_solve, self.splits, run) if outright else None
-        usual = (
-            barrier_choice.goes_first(run, self.options)
-            and not (self._warm or outright)
-            and self.choices == choices_for(self.options)
-        )
+        usual = barrier_choice.goes_first(run, self.options) and not (self._warm or outright or self.reformulated)
         self.on_path = usual != self.swapped and barrier_choice.can_follow(run, self.options)
         patience = np.inf if self.swapped else barrier_choice.patience(run, self.options)
         return presets.default(run, self.options, self._warm, None if self.on_path else first, self.on_path, patience)
@@ -115,23 +151,28 @@ class Setup:
     def enter(self, driver: Driver) -> None:
         """Bring the driver's start into X, unless its first step will."""
         run, options = driver.run, self.options
-        # A convex model needs no projection before its one solve, unless a limit may end the run before that.
+        # A convex model needs no projection before its one solve, unless a limit rules that solve out.
         direct = run.convex and options.algorithm == "auto" and run.solver.backend != PROX
         if not (
-            self._warm
-            or driver.method.starts_anywhere
-            or (direct and options.max_iter > 0 and options.time_limit is None)
+            self._warm or driver.method.starts_anywhere or (direct and 0 not in (options.max_iter, options.time_limit))
         ):
             seeded = bool(np.isnan(self.given).any())
             if point := projected_start(run.iterate.point, run.scale, run.solver, options.tol, seeded, options.seed):
                 driver.restart_at(point)
                 driver.begin(run, self.method(run))
 
-    def restart(self, driver: Driver, x: Array) -> None:
-        """Make the driver go on from x, with the split for the present choices."""
-        self.prepared = self.splits.get(self.choices)
-        driver.begin(*self.start(x))
-        driver.history.describe(driver.run.model)
+    def restart(self, driver: Driver, given: Array) -> None:
+        """Make the driver begin again, from a start in the user's numbers."""
+        self._hand_over(driver, *self.start(given))
+
+    def go_on(self, driver: Driver, choices: Choices, x: Array, y: Array | None = None) -> None:
+        """Make the driver go on in another split, from x in its coordinates."""
+        self._split(choices)
+        self._hand_over(driver, *self._run_at(x, y))
+
+    def _hand_over(self, driver: Driver, run: Run, method: Method) -> None:
+        driver.begin(run, method)
+        driver.history.describe(run.model)
         self.enter(driver)
 
     def refined(self, run: Run) -> Choices | None:

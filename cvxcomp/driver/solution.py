@@ -6,32 +6,39 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from copy import copy
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any
+
+import cvxpy as cp
 
 from cvxcomp.inner.tape import Trace
 from cvxcomp.linalg.arrays import Array
 from cvxcomp.linalg.kkt import Orderings
 from cvxcomp.model.point import Point
 from cvxcomp.model.split import Choices, split
+from cvxcomp.optimality.residuals import Residuals
 
 Setting = Sequence[tuple[Any, Any]]  # Parameters with values
 
 
 def current(parameters: Sequence[Any]) -> Setting:
-    return [(parameter, copy(parameter._value)) for parameter in parameters]
+    return [(p, copy(p.value if isinstance(p, cp.CallbackParam) else p._value)) for p in parameters]
 
 
 @contextmanager
 def parameters_at(setting: Setting) -> Iterator[None]:
     """Give Parameters other values for a while. The values are not checked, as a difference may cross a sign."""
-    before = [parameter._value for parameter, _ in setting]
+    changes = [
+        (p, "_callback", partial(copy, v)) if isinstance(p, cp.CallbackParam) else (p, "_value", v) for p, v in setting
+    ]
+    before = [(parameter, name, getattr(parameter, name)) for parameter, name, _ in changes]
     try:
-        for parameter, value in setting:
-            parameter._value = value
+        for change in changes:
+            setattr(*change)
         yield
     finally:
-        for (parameter, _), value in zip(setting, before, strict=True):
-            parameter._value = value
+        for change in before:
+            setattr(*change)
 
 
 @dataclass(eq=False)
@@ -46,7 +53,7 @@ class Solution:
     y: Array
     unit: Array
     penalty: float | None
-    error: float
+    residuals: Residuals
     duals: list[tuple[Any, list[Array]]]
     evaluated: tuple[Point, Trace | None] | None = None  # the point, and the weights of h there
     orderings: Orderings = field(default_factory=Orderings)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import operator
 import os
 import sys
 import time
@@ -14,11 +15,11 @@ import numpy as np
 
 from cvxcomp.driver.cache import Splits, splits_of
 from cvxcomp.driver.guards import guarded
-from cvxcomp.driver.history import History, LimitReached, drained
+from cvxcomp.driver.history import History, drained
 from cvxcomp.driver.local import solve_from
 from cvxcomp.driver.setup import choices_for
 from cvxcomp.driver.writeback import write_back
-from cvxcomp.errors import AccuracyWarning, DomainWarning, ModelError, OptionError
+from cvxcomp.errors import AccuracyWarning, DomainWarning, LimitReached, ModelError, OptionError
 from cvxcomp.model.composite import Composite
 from cvxcomp.model.convexity import hidden_domain
 from cvxcomp.model.start import given_start
@@ -83,20 +84,25 @@ def steps(problem: Any, **options: Any) -> Generator[Row, None, Result]:
     def rows() -> Generator[Row, None, Result]:
         history = History(parsed, parsed.callback)
         run, closed = solve_from(splits, prepared, given, parsed, history), False
+        current = True  # false if the rows are dropped after something else has changed the problem
         while True:
             try:
                 with guarded(problem.constraints):  # never held while the caller's code runs
                     row = run.throw(LimitReached(CLOSED)) if closed else next(run)
             except StopIteration as end:
-                return _finished(problem, prepared.model, end.value)
-            paused = time.perf_counter()
+                return _finished(problem, prepared.model, end.value) if current else end.value.result
+            paused, state = time.perf_counter(), _state(problem, prepared.model)
             try:
                 yield row
             except GeneratorExit:
-                closed = True
+                closed, current = True, all(map(operator.is_, state, _state(problem, prepared.model)))
             history.started += time.perf_counter() - paused
 
     return rows()
+
+
+def _state(problem: Any, model: Composite) -> list[Any]:
+    return [problem._solution, *(placement.variable._value for placement in model.layout)]
 
 
 def _finished(problem: Any, model: Composite, outcome: Outcome) -> Result:

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 from cvxpy.problems.problem import SolverStats
 from cvxpy.reductions.solution import Solution
+from cvxpy.settings import DIFFCP
 
 from cvxcomp.model.layout import stored_value
 from cvxcomp.result import Outcome
@@ -38,6 +39,7 @@ def write_back(problem: Any, outcome: Outcome) -> None:
             )
             dual.save_value(value if solved else None)
     primal = {variable.id: value for variable, value in result.point.items()} if solved else {}
+    problem._solver_cache.pop(DIFFCP, None)  # or `problem.backward()` would answer for an earlier solve
     problem._status, problem._value = result.status, result.value
     problem._solution = Solution(result.status, result.value, primal, {}, {})
     problem._solver_stats = SolverStats("composite", result.time, None, result.iterations, result)

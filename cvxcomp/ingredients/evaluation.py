@@ -49,8 +49,7 @@ def evaluate(merit: Merit, iterate: Iterate, step: Step, point: Point) -> Trial:
     rounded = abs(linear) <= ROUNDING_LEVEL * rounding and abs(actual) <= 10 * ROUNDING_LEVEL * rounding
     if rounded:
         actual, predicted = _decreases_by_slopes(origin, point, step, quadratic)
-    moved = (point.x - origin.x)[: model.layout.size]
-    length = float(moved @ moved) ** 0.5
+    length = model.layout.length(point.x - origin.x)
     return Trial(
         point, step.y, problem.mu, before, after, predicted, length, actual, proximal, value,
         step=step, refusal=refusal, at_rounding_level=rounded,

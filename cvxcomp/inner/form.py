@@ -78,6 +78,10 @@ class Form:
         rows, cols, vals = (np.concatenate(arrays) for arrays in zip(*parts, strict=True))
         return rows, cols, vals
 
+    def without_blocks(self) -> Form:
+        """The same form, in triplets alone."""
+        return Form(self.shape, self.offset, *self.triplets(), self.degree) if self.blocks else self
+
     def reshaped(self, shape: Shape) -> Form:
         form = Form(shape, self.offset, self.rows, self.cols, self.vals, self.degree, self.blocks)
         form.origin = self.origin

@@ -81,9 +81,13 @@ class Factor(NamedTuple):
 
 
 class Graph:
-    """Allocates slots and records operations. `node` is the expression that is being lowered."""
+    """Allocates slots and records operations. `node` is the expression that is being lowered.
 
-    def __init__(self) -> None:
+    In a `centred` graph large constants and coefficients cancel, so they are summed before they meet the variables.
+    """
+
+    def __init__(self, centred: bool = False) -> None:
+        self.centred = centred
         self.ops: list[Op] = []
         self.size = 0
         self.node: Any = None
@@ -139,6 +143,8 @@ class Graph:
             return self.multiply(left.real, right) + self.multiply(left.imag, right) * 1j
         if right.is_complex:
             return self.multiply(left, right.real) + self.multiply(left, right.imag) * 1j
+        if self.centred and left.degree == Degree.PARAMETRIC < right.degree and right.offset.any():
+            return self.apply(rules.PRODUCT, [left, right - right.offset]) + left * right.offset
         return self.apply(rules.PRODUCT, [left, right])
 
     def frozen(self, function: Callable[[Array], Any], arg: Form, shape: Shape) -> Form:

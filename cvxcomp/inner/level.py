@@ -59,7 +59,7 @@ class Batch:
 class Level:
     """a = offset + A v, then u = rule(a) batch by batch, with u stored at `place` in v."""
 
-    def __init__(self, ops: Sequence[Op], position: Array, start: int) -> None:
+    def __init__(self, ops: Sequence[Op], position: Array, start: int, merged: bool) -> None:
         groups: dict[object, list[Op]] = {}
         for op in ops:
             assert op.rule is not None
@@ -80,7 +80,7 @@ class Level:
             self.batches.append(Batch(rule, group, slice(inputs, inputs + width), slice(first, outputs)))
             forms += args
             inputs += width
-        self.operator = Operator(forms, position)
+        self.operator = Operator(forms, position, merged)
         self.place = slice(start, start + outputs)
         self.size = outputs
         self.implicit = [batch for batch in self.batches if batch.rule.implicit]
@@ -112,12 +112,12 @@ class Level:
             np.repeat([b.rule in SATURATING for b in self.batches], [b.jacobian_pattern[0].size for b in self.batches])
         )
 
-    def arguments(self, v: Array) -> Array:
+    def arguments(self, v: Array, offset: Array) -> Array:
         """The arguments, with those within rounding of the edge of a closed domain put on it."""
-        a: Array = self.operator.apply(v) + self.operator.offset
+        a: Array = self.operator.apply(v) + offset
         if self._edges.size:
             sizes = self.operator.absolute
-            rounding = ROUNDING * (sizes.apply(np.abs(v)) + sizes.offset)
+            rounding = ROUNDING * (sizes.apply(np.abs(v)) + np.abs(offset))
             for edge in self._edges:
                 a = np.where(np.abs(a - edge) <= rounding, edge, a)
         return a

@@ -8,15 +8,17 @@ import numpy as np
 
 from cvxcomp.inner.graph import Op
 from cvxcomp.inner.level import Batch
-from cvxcomp.inner.rules import RECIPROCAL, SATURATING, TAN, Unary
+from cvxcomp.inner.rules import ENTR, RECIPROCAL, SATURATING, TAN, TUKEY, Unary
 from cvxcomp.inner.tape import Tape, Trace
 from cvxcomp.linalg.arrays import Array
 
+FADED = 1e-7  # a second derivative below this is that of a tail
 
-def edges(trace: Trace) -> Iterator[tuple[slice, Array]]:
+
+def edges(trace: Trace, with_entropy: bool) -> Iterator[tuple[slice, Array]]:
     """Places of v, and which way each moves off the edge of its domain: zero if it is not on one."""
     for k, batch in trace.tape.batches():
-        if isinstance(batch.rule, Unary) and batch.rule.steep:
+        if isinstance(batch.rule, Unary) and batch.rule.steep and (with_entropy or batch.rule is not ENTR):
             start = trace.tape.levels[k].place.start
             place = slice(start + batch.outputs.start, start + batch.outputs.stop)
             a = trace.arguments[k][batch.inputs]
@@ -55,6 +57,16 @@ def responsiveness(trace: Trace) -> float:
     """How many arguments of functions with flat tails are of about size one, where they tell the most."""
     sizes = [np.abs(trace.arguments[k][b.inputs]) for k, b in trace.tape.batches() if b.rule in SATURATING]
     return float(sum(np.nansum(a * np.exp(1 - a)) for a in sizes))
+
+
+def faded(trace: Trace) -> int:
+    """How many arguments lie where a function has all but reached an asymptote."""
+    count = 0
+    for k, batch in trace.tape.batches():
+        if isinstance(batch.rule, Unary) and batch.rule in SATURATING and batch.rule is not TUKEY and batch.rule.second:
+            a = trace.arguments[k][batch.inputs]
+            count += np.count_nonzero((np.abs(batch.rule.second(a, batch.rule.value(a))) < FADED) & (np.abs(a) > 1))
+    return count
 
 
 def culprit(trace: Trace) -> Op | None:

@@ -201,6 +201,7 @@ CHILDREN: dict[str, Callable[[Any], list[Any]]] = {
     "Power": lambda node: [*node.args, node.p],
     "PowerApprox": lambda node: [*node.args, node.p],
     "huber": lambda node: [*node.args, node.M],
+    "HuberAtom": lambda node: [*node.args, node.M],
     "indicator": lambda node: [],
     "PartialProblem": lambda node: [],
 }

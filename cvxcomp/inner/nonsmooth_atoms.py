@@ -275,6 +275,7 @@ RULES: dict[str, AtomRule] = {
     "minimum": elementwise_extreme(-1),
     "cummax": lambda low, node: algebra.scan(first(low, node), node.axis, lambda a, b: maximum_of(low.graph, [a, b])),
     "huber": huber,
+    "HuberAtom": huber,  # its name after CVXPY 1.9
     "Penalty": penalty,
     "ProximableCall": proximable,
     "Pnorm": pnorm,

@@ -39,11 +39,15 @@ class Sizes:
 
 
 class Operator:
-    """v -> offset + A v. `position` gives each of the graph's slots its place in v."""
+    """v -> offset + A v. `position` gives each of the graph's slots its place in v.
 
-    def __init__(self, forms: Sequence[Form], position: Array) -> None:
+    If it is `merged`, all coefficients on one slot are summed beforehand, those of dense blocks too.
+    """
+
+    def __init__(self, forms: Sequence[Form], position: Array, merged: bool = False) -> None:
+        forms = [form.without_blocks() for form in forms] if merged else forms
         starts = np.cumsum([0] + [form.size for form in forms]).tolist()
-        self.size = starts[-1]
+        self.size, self.merged = starts[-1], merged
         self.offset = np.concatenate([NO_VALUES, *[form.offset for form in forms]])
         self.rows = np.concatenate([NO_INDEX, *[f.rows + start for f, start in zip(forms, starts, strict=False)]])
         self.cols = position[np.concatenate([NO_INDEX, *[form.cols for form in forms]])]
@@ -98,6 +102,9 @@ class Operator:
     def triplets(self) -> tuple[Array, Array, Array]:
         """All of A as rows, columns and values."""
         parts = [(self.rows, self.cols, self.vals)]
+        if self.merged:
+            entries = sp.coo_array(self.matrix)
+            return entries.row.astype(np.intp), self.used[entries.col], entries.data
         for rows, matrix, cols in self.blocks:
             i, j = np.nonzero(matrix)
             parts.append((i + rows.start, cols[j], matrix[i, j]))

@@ -19,6 +19,7 @@ Pattern = tuple[Array, Array]
 # sqrt and its kin have an infinite slope at the edge of their domain. The slope this far inside
 # stands in for it: steep enough to hold a variable there, mild enough for a subproblem solver.
 EDGE = 1e-10
+NEGLIGIBLE_WEIGHT = 1e-11  # the same for an entropy, as a share of its largest weight
 
 
 class Trend(Enum):
@@ -122,6 +123,23 @@ class Unary(Rule):
             return NO_VALUES
         curvatures: Array = w * self.second(a, u)
         return np.where(self.at_edge(a), 0.0, curvatures) if self.closed else curvatures
+
+
+class Entropy(Unary):
+    """-a log a. Near zero it takes both derivatives from a little further in, so that Newton's step leaves zero by little.
+
+    From below, the steps then rise steadily to a tiny weight. From above they would overshoot to zero again.
+    """
+
+    def slopes(self, a: Array, u: Array) -> Array:
+        return super().slopes(self._inside(a), u)
+
+    def curvatures(self, a: Array, u: Array, w: Array) -> Array:
+        return super().curvatures(self._inside(a), u, w)
+
+    @staticmethod
+    def _inside(a: Array) -> Array:
+        return np.where(a < 0, a, np.maximum(a, NEGLIGIBLE_WEIGHT * (a.max(initial=0.0) or 1.0)))
 
 
 class Binary(Rule):
@@ -247,7 +265,7 @@ RECIPROCAL = Unary(np.reciprocal, lambda a, u: -u * u, lambda a, u: 2 * u * u * 
 EXP = Unary(np.exp, lambda a, u: u, lambda a, u: u, RISING, nonneg=True)
 LOG = Unary(np.log, lambda a, u: 1 / a, lambda a, u: -1 / a / a, RISING, domain=POSITIVE)
 LOG1P = Unary(np.log1p, lambda a, u: 1 / (1 + a), lambda a, u: -((1 + a) ** -2), RISING, odd=True, domain=(-1, np.inf))
-ENTR = Unary(special.entr, lambda a, u: -1 - np.log(a), lambda a, u: -1 / a, domain=POSITIVE, closed=True, steep=True)
+ENTR = Entropy(special.entr, lambda a, u: -1 - np.log(a), lambda a, u: -1 / a, domain=POSITIVE, closed=True, steep=True)
 LOGISTIC = Unary(lambda a: np.logaddexp(0, a), lambda a, u: expit(a), lambda a, u: expit(a) * expit(-a), RISING, True)
 XEXP = Unary(lambda a: a * np.exp(a), lambda a, u: u + np.exp(a), lambda a, u: u + 2 * np.exp(a), odd=True)
 SIN = Unary(np.sin, lambda a, u: np.cos(a), lambda a, u: -u)

@@ -9,7 +9,7 @@ import numpy as np
 
 from cvxcomp.inner.blackbox import BlackBox
 from cvxcomp.inner.dense_chain import DenseChain
-from cvxcomp.inner.form import Form
+from cvxcomp.inner.form import Degree, Form
 from cvxcomp.inner.graph import Graph, Op
 from cvxcomp.inner.level import Batch, Bend, Level
 from cvxcomp.inner.operator import Operator
@@ -47,17 +47,26 @@ class Tape:
         self.first = self.size
         self.levels = []
         for layer in layers:
-            self.levels.append(Level(layer, self.position, self.size))
+            self.levels.append(Level(layer, self.position, self.size, graph.centred))
             self.size = self.levels[-1].place.stop
-        self.output = Operator(outputs, self.position)
-        self.inputs = np.zeros(self.size)
+        self.output = Operator(outputs, self.position, graph.centred)
+        self.operators = [*(level.operator for level in self.levels), self.output]
+        self._folds = graph.centred and bool(self.parameters)
         self.refresh()
 
     def refresh(self) -> None:
-        """Read the Parameters, and forget what an earlier solve left behind."""
+        """Read the Parameters, and forget what an earlier solve left behind.
+
+        In a centred graph their values are `folded` into the operators' `offsets`, and their places in v hold zeros.
+        """
+        self.inputs, self.offsets = np.zeros(self.size), [operator.offset for operator in self.operators]
+        self.folded: Array | float = 0.0
         for op in self.parameters:
             value = dense(op.node.value).ravel(order="F")
             self.inputs[self.place(op)] = value if value.size == op.size else np.append(value.real, value.imag)
+        if self._folds:
+            self.folded, self.inputs = self.inputs, np.zeros(self.size)
+            self.offsets = [operator.offset + operator.apply(self.folded) for operator in self.operators]
         for _, batch in self.batches():
             batch.rule.forget()
             batch.side = None
@@ -87,6 +96,15 @@ class Tape:
         return Trace(self, x)
 
     @cached_property
+    def nonlinear(self) -> Array:
+        """The places of v that hold nonlinear functions of x."""
+        places = np.zeros(self.size, bool)
+        for level in self.levels:
+            ops = [op for batch in level.batches for op in batch.ops]
+            places[level.place] = np.repeat([op.degree == Degree.NONLINEAR for op in ops], [op.size for op in ops])
+        return places
+
+    @cached_property
     def exact_hessian(self) -> bool:
         return all(batch.rule.exact_hessian for _, batch in self.batches())
 
@@ -113,16 +131,15 @@ class Tape:
 
     @cached_property
     def has_dense_data(self) -> bool:
-        return any(operator.blocks for operator in [*(level.operator for level in self.levels), self.output])
+        return any(operator.blocks for operator in self.operators)
 
     @cached_property
     def chain(self) -> DenseChain | SparseChain:
         """Dense or sparse, whichever is less work."""
-        operators = [*(level.operator for level in self.levels), self.output]
-        entries = float(self.n) * sum(operator.size for operator in operators)
+        entries = float(self.n) * sum(operator.size for operator in self.operators)
         small = self.n <= FEW_VARIABLES or (self.n <= DENSE_VARIABLES and entries <= DENSE_ENTRIES)
         budget = max(entries, self.n**2 / 4) / SPARSE_SLOWDOWN
-        if not small and sum(operator.entries for operator in operators) < budget:
+        if not small and sum(operator.entries for operator in self.operators) < budget:
             with suppress(TooDense):
                 return SparseChain(self.levels, self.output, self.n, self.size, budget)
         return self.restricted(np.arange(self.n))
@@ -136,20 +153,21 @@ class Trace:
     """A tape evaluated at one point. Derivatives are computed when they are first asked for."""
 
     def __init__(self, tape: Tape, x: Array) -> None:
-        self.tape = tape
+        self.tape, self.offsets, self.folded = tape, tape.offsets, tape.folded
         self.v = v = tape.inputs.copy()
         v[: tape.n] = x
         self.arguments = []
-        for level in tape.levels:
-            self.arguments.append(level.arguments(v))
+        for level, offset in zip(tape.levels, self.offsets, strict=False):
+            self.arguments.append(level.arguments(v, offset))
             level.evaluate(self.arguments[-1], v[level.place])
-        self.value: Array = tape.output.apply(v) + tape.output.offset
+        self.value: Array = tape.output.apply(v) + self.offsets[-1]
         self.finite = all_finite(v) and all_finite(self.value)
 
     def bare(self) -> Trace:
         """The same values, without the derivatives that have been computed."""
         twin = object.__new__(Trace)
-        twin.__dict__ = {name: self.__dict__[name] for name in ("tape", "v", "arguments", "value", "finite")}
+        kept = ("tape", "offsets", "folded", "v", "arguments", "value", "finite")
+        twin.__dict__ = {name: self.__dict__[name] for name in kept}
         return twin
 
     @cached_property
@@ -228,6 +246,21 @@ class Trace:
         second = self._second(y)
         return [self.adjoints(0 * y, extra=second(self.tangents(d, False)[1]))[: self.tape.n] for d in directions]
 
+    def gradient_error(self, y: Array) -> Array:
+        """How much J' y can change if each term of each argument changes by its own size."""
+        errors, extra = np.abs(self.v), []
+        parts = zip(self.tape.levels, self.offsets, self.slopes, self.curvatures(self.adjoints(y)), strict=False)
+        for level, offset, slopes, h in parts:
+            moves, (rows, cols) = level.operator.absolute.apply(errors) + np.abs(offset), level.hessian_pattern
+            errors[level.place] += level.forward(np.abs(slopes), moves)
+            extra.append(accumulate(rows, np.abs(h) * moves[cols], moves.size))
+        return self.adjoints(np.abs(y), True, extra)[: self.tape.n]
+
+    def curvature_terms(self, y: Array, d: Array) -> float:
+        """The sum of the sizes of the terms that make up d' W d, for the Hessian W of y . value."""
+        parts = zip(self.tape.levels, self.curvatures(self.adjoints(y)), self.tangents(d, False)[1], strict=True)
+        return float(sum(np.abs(h * a[v.hessian_pattern[0]] * a[v.hessian_pattern[1]]).sum() for v, h, a in parts))
+
     def second_order(self, y: Array, d: Array, dy: Array, seed: Array | None = None) -> tuple[Array, Array]:
         """The changes in v and in the adjoints of y, when the inputs change by d and y by dy.
 
@@ -255,8 +288,7 @@ class Trace:
     @cached_property
     def magnitude(self) -> Array:
         """The sum of the sizes of the terms that make up each output."""
-        output = self.tape.output.absolute
-        return np.asarray(output.apply(np.abs(self.v)) + output.offset)
+        return np.asarray(self.tape.output.absolute.apply(np.abs(self.v)) + np.abs(self.offsets[-1]))
 
     def argument(self, op: Op) -> Array:
         """The value of an operation's first argument."""
@@ -265,7 +297,7 @@ class Trace:
     def read(self, form: Form) -> Array:
         """The value of any form of the tape's slots."""
         operator = Operator([form], self.tape.position)
-        return np.asarray(operator.apply(self.v) + operator.offset)
+        return np.asarray(operator.apply(self.v + self.folded) + operator.offset)
 
     def tangents(self, d: Array, absolute: bool, caps: Sequence[Array] = ()) -> tuple[Array, list[Array]]:
         """The change in v, and in each level's arguments, for a change d in x. `caps` limit the latter."""

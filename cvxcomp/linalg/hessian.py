@@ -48,11 +48,15 @@ class Hessian:
         rows = scaled(self.rows, np.ones(self.weights.size), unit) if self.weights.size else None
         return Hessian(scaled(self.matrix, factor * unit, unit), rows, factor * self.weights)
 
-    def shifted(self, shift: float) -> Hessian:
-        """H + shift I."""
-        n = self.matrix.shape[0]
-        identity = np.eye(n) if self.is_dense else sp.eye_array(n, format="csr")
-        return Hessian(self.matrix + shift * identity, self.rows, self.weights)
+    def diagonal(self) -> Array:
+        diagonal: Array = self.matrix.diagonal()
+        return diagonal + self.weights @ self.rows.multiply(self.rows) if self.weights.size else diagonal
+
+    def shifted(self, shift: Array | float) -> Hessian:
+        """H + diag(shift)."""
+        shift = shift + np.zeros(self.matrix.shape[0])
+        added = np.diag(shift) if self.is_dense else sp.diags_array(shift, format="csr")
+        return Hessian(self.matrix + added, self.rows, self.weights)
 
     def plus(self, rows: Matrix, weights: Array) -> Hessian:
         """H + rows' diag(weights) rows."""

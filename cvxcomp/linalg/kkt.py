@@ -9,6 +9,8 @@ regularised, so that dependent rows do no harm, and iterative refinement takes t
 
 from __future__ import annotations
 
+from collections.abc import Callable
+
 import numpy as np
 import scipy.sparse as sp
 from scipy.linalg import blas, lapack
@@ -48,6 +50,7 @@ class Orderings:
     def __init__(self) -> None:
         self._kept: dict[tuple[object, ...], SparseLdl] = {}
         self.unstable = False  # whether fixed pivots have failed on this model
+        self.check_time: Callable[[], None] | None = None  # before each factorisation; it raises to end a run
         self._may_fill = True  # the patterns of one model fill alike
 
     def factorisation(self, H: Matrix, R: Matrix, pivoting: bool) -> SparseLdl:
@@ -65,6 +68,7 @@ class System:
     dual_floor = 1e-10  # the regularisation of an equation, for data of size one
     primal_floor = 1e-14
     rough = False  # whether the caller needs only a few digits
+    orderings: Orderings | None = None
     error = 0.0  # the residual that the last refinement measured
 
     def __init__(self, H: Hessian, R: Matrix) -> None:
@@ -73,6 +77,8 @@ class System:
 
     def factor(self, shift: Array, q: Array, check: bool = True) -> bool:
         """Whether the system could be factored and, with `check`, has positive curvature on its equations."""
+        if self.orderings and self.orderings.check_time:
+            self.orderings.check_time()
         self.shift, self.q = shift, q
         floored = np.where(q < 0, np.minimum(q, -self.dual_floor), np.maximum(q, self.dual_floor))
         return self._factor(np.maximum(shift, self.primal_floor), floored, check)
@@ -271,6 +277,12 @@ class Wide(System):
 
 def system(H: Hessian, R: Matrix, orderings: Orderings, pivoting: bool = False) -> System:
     """The kind of factorisation that suits the data. `pivoting` is slower, and needs far less regularisation."""
+    chosen = _suitable(H, R, orderings, pivoting)
+    chosen.orderings = orderings
+    return chosen
+
+
+def _suitable(H: Hessian, R: Matrix, orderings: Orderings, pivoting: bool) -> System:
     if not H.is_dense:
         R = R if R.__class__ is sp.csr_array else sp.csr_array(R)
         single = row_counts(R) == 1

@@ -4,14 +4,18 @@ from __future__ import annotations
 
 from typing import Any
 
-import feral
 import numpy as np
 import qdldl
 import scipy.sparse as sp
 from scipy.sparse.csgraph import reverse_cuthill_mckee
+from scipy.sparse.linalg import splu
 
+from cvxcomp.linalg import multifrontal
 from cvxcomp.linalg.arrays import Array, Matrix, row_of_entries
+from cvxcomp.linalg.multifrontal import Multifrontal
 
+PIVOT_THRESHOLD = 1e-3  # of the largest entry in its column: a smaller diagonal pivot is passed over
+STATIC_FLOOR = 1e-10  # the regularisation with which fixed pivots count the inertia, for data of size one
 HEAVY_FILL = 8  # entries of L for each of the matrix: on grids, dense fronts win from about here
 WIDE_BAND, SOLID = 200, 6  # the band's square over the size stays near 1 on a flat grid, and grows on a solid one
 
@@ -43,32 +47,30 @@ class Static:
         return solution
 
 
-class Multifrontal:
-    """FERAL, which works on dense fronts and pivots for stability."""
+class Lu:
+    """SciPy's SuperLU, which pivots for stability where FERAL is missing. It gives no inertia, so qdldl adds that."""
 
-    def __init__(self, upper: Matrix) -> None:
-        lower = sp.csr_matrix(sp.csc_matrix((np.arange(1.0, upper.nnz + 1), upper.indices, upper.indptr), upper.shape))
-        self._order = lower.data.astype(np.intp) - 1
-        self.matrix = feral.CscMatrix(upper.shape[0], *(np.int64(v) for v in (lower.indptr, lower.indices)), lower.data)
-        self._solver = feral.Solver(parallel=False, scaling="none")
+    def __init__(self, upper: Matrix, unknowns: int) -> None:
+        self._upper, self._inertia = upper.copy(), Static(upper)
+        self._diagonal, self._unknowns = upper.indptr[1:] - 1, unknowns
 
     def factor(self, entries: Array) -> bool:
-        if not np.isfinite(entries).all():
-            return False
-        self.matrix.set_values(entries[self._order])
+        self._upper.data = entries
         try:
-            return bool(self._solver.factor(self.matrix)[0] == feral.FactorStatus.SUCCESS)
-        except feral.FeralError:
+            full = sp.csc_matrix(self._upper + sp.triu(self._upper, 1).T)
+            self._lu = splu(full, "MMD_AT_PLUS_A", PIVOT_THRESHOLD, options={"SymmetricMode": True})
+        except RuntimeError:
             return False
-
-    def entries(self) -> int:
-        return int(self._solver.factor_nnz)
+        return bool(np.isfinite(entries).all())
 
     def negative_pivots(self) -> int:
-        return int(self._solver.num_negative_eigenvalues)
+        entries, (own, rows) = self._upper.data.copy(), np.split(self._diagonal, [self._unknowns])
+        entries[own] += STATIC_FLOOR
+        entries[rows] = np.copysign(np.maximum(np.abs(entries[rows]), STATIC_FLOOR), entries[rows])
+        return self._inertia.negative_pivots() if self._inertia.factor(entries) else -1
 
     def solve(self, rhs: Array) -> Array:
-        return np.asarray(self._solver.solve(rhs))
+        return np.asarray(self._lu.solve(rhs))
 
 
 class SparseLdl:
@@ -84,8 +86,10 @@ class SparseLdl:
         self._places, self.diagonal, self._count = places[:-size], places[-size:], keys.size
         starts = keys.searchsorted(size * np.arange(size + 1))
         upper = sp.csc_matrix((np.ones(keys.size), keys % size, starts), (size, size))
-        self._suspect = upper if may_fill and not pivoting and _has_wide_band(upper) else None
-        self.factors = Static(upper) if self._suspect is None and not pivoting else Multifrontal(upper)
+        self._suspect = upper if may_fill and not pivoting and multifrontal.feral and _has_wide_band(upper) else None
+        self.factors: Static | Multifrontal | Lu = Static(upper)
+        if pivoting or self._suspect is not None:
+            self.factors = Multifrontal(upper) if multifrontal.feral else Lu(upper, n)
         self.fills_lightly = False  # whether it has shown itself to, for all its band
         self.factored: Array | None = None  # the entries that the factors belong to
 

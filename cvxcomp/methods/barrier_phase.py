@@ -21,7 +21,7 @@ from cvxcomp.model.point import Point
 from cvxcomp.model.scaling import Scale
 from cvxcomp.optimality.degenerate import usable
 from cvxcomp.optimality.runaway import path_runs_away
-from cvxcomp.optimality.status import LEVELS_OFF
+from cvxcomp.optimality.status import levels_off
 
 # The first mu, the least slack and the penalty. A path that jams goes on with elastic constraints, then hard ones.
 PATHS = (0.1, 1e-2, np.inf), (0.1, 1e-2, 1e3), (0.1, 1e-2, np.inf)
@@ -99,8 +99,8 @@ def _until_the_manifold_shows(
         if step or not stages:
             return True
     if centres and violation <= run.tol:
-        if path_runs_away(list(centres.values())):
-            raise Stalled(LEVELS_OFF.reason, final=True)
+        if (running := path_runs_away(list(centres.values()))).any():
+            raise Stalled(levels_off(run.iterate.point, running).reason, final=True)
         error = min(centres)  # in ill-conditioned matrices, rounding keeps the path's own error up
     if max(error, violation) > NEAR:
         return False

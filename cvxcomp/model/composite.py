@@ -91,6 +91,11 @@ class Composite:
                 self.__dict__.pop(name, None)
         return True
 
+    def relieve(self, amounts: Array) -> None:
+        """Take constants off the rows of c."""
+        self.tape.output.offset = self.tape.output.offset - amounts
+        self.tape.refresh()
+
     def feasibility_problem(self, weights: Array) -> Composite:
         """The model that minimises weights . (the violations) over the rest of X. It shares the tape."""
         twin = copy(self)
@@ -203,10 +208,40 @@ class Composite:
         return output.rows[keep], output.cols[keep], output.vals[keep]
 
     @cached_property
+    def movable(self) -> Array:
+        """The entries of x that other coordinates may change. A user's prox may need its argument as it stands."""
+        movable, (rows, entries, _) = np.ones(self.n, bool), self.plain
+        for block, part in self.h if self.h.prox_only else ():
+            if part.prox_only:
+                movable[entries[(rows >= block.start) & (rows < block.stop) & (self.roots == 0)]] = False
+        return movable
+
+    @cached_property
+    def read_alone(self) -> Array:
+        """The places of the tape that some function, or some term of the objective, takes with nothing added."""
+        alone = np.zeros(self.tape.size, bool)
+        for operator in self.tape.operators:
+            single = (np.bincount(operator.rows, minlength=operator.size) == 1) & (operator.offset == 0)
+            for rows, _, _ in operator.blocks:
+                single[rows] = False
+            if operator is self.tape.output:
+                single &= self.objective & (np.arange(self.m) > 0)
+            alone[operator.cols[single[operator.rows] & (operator.vals != 0)]] = True
+        return alone
+
+    @cached_property
+    def read_nonlinearly(self) -> Array:
+        """The entries of the variables that some function in c reads."""
+        read = np.zeros(self.tape.size)
+        for level in self.tape.levels:
+            level.operator.absolute.add_adjoint(np.ones(level.operator.size), read)
+        return read[: self.layout.size] > 0
+
+    @cached_property
     def roots(self) -> Array:
         """For each plain row, the value of its entry of x at which it is zero."""
         rows, _, multiples = self.plain
-        constants = self.tape.output.apply(self.tape.inputs) + self.tape.output.offset
+        constants = self.tape.output.apply(self.tape.inputs) + self.tape.offsets[-1]
         return np.asarray(0.0 - constants[rows] / multiples)
 
     @cached_property

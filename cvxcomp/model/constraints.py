@@ -235,7 +235,7 @@ def constraint_terms(low: Lowering, constraint: Any) -> list[Term]:
 
 def attribute_terms(low: Lowering, placement: Placement) -> list[Term]:
     """The constraints that a variable's attributes stand for."""
-    variable, form, has = placement.variable, placement.form, placement.variable.attributes
+    variable, form, has = placement.variable, low.form(placement.variable), placement.variable.attributes
     _, first = np.unique(placement.cols, return_index=True)
     free = placement.rows[first]  # one entry of each mirrored pair
     limits: list[tuple[int, Any]] = []

@@ -27,7 +27,7 @@ CATALOGUED = {
     "sigma_max",
 }
 POWERS = {"Power", "PowerApprox"}
-QUADRATIC = {"quad_over_lin", "QuadForm", "huber"}
+QUADRATIC = {"quad_over_lin", "QuadForm", "huber", "HuberAtom"}
 
 
 def exponent(node: Any) -> float | None:

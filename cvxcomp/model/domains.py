@@ -8,7 +8,7 @@ from cvxcomp.inner import algebra
 from cvxcomp.inner.form import Degree, Form
 from cvxcomp.inner.graph import Graph, Op
 from cvxcomp.inner.matrix_rules import MatrixRule
-from cvxcomp.inner.rules import Unary
+from cvxcomp.inner.rules import ENTR, Unary
 from cvxcomp.model.catalogue import semidefinite_term
 from cvxcomp.model.constraints import nonpositive_term
 from cvxcomp.model.terms import Term
@@ -35,6 +35,11 @@ def edge_terms(graph: Graph, ops: Sequence[Op]) -> Iterator[Term]:
             op.args = [graph.slack(op.args[0])]
             op.parents = graph.sources(op.args)
         yield from domain_terms(op, 0.0)
+
+
+def is_affine_entropy(op: Op) -> bool:
+    """Its weights are often zero to working precision, so their domain is part of X from the start."""
+    return op.rule is ENTR and op.args[0].degree == Degree.AFFINE
 
 
 def with_closed_domain(ops: Sequence[Op]) -> list[Op]:

@@ -14,7 +14,9 @@ import scipy.sparse as sp
 
 from cvxcomp.errors import ModelError
 from cvxcomp.inner.form import Degree, Form, labels
+from cvxcomp.inner.graph import Graph
 from cvxcomp.linalg.arrays import MAX_SPARSE_ENTRIES, Array, accumulate, dense, require_memory
+from cvxcomp.model.coordinates import USERS, Coordinates
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,9 +45,15 @@ class Placement:
 
 
 class Layout:
-    """The user's variables, one after another. Structural zeros and mirrored entries take no room."""
+    """The user's variables, one after another. Structural zeros and mirrored entries take no room.
 
-    def __init__(self, variables: Sequence[Any]) -> None:
+    A placement reads the user's numbers. The solver's differ from those by the `coordinates`.
+    """
+
+    coordinates = USERS  # also for a layout that was stored without any
+
+    def __init__(self, variables: Sequence[Any], coordinates: Coordinates = USERS) -> None:
+        self.coordinates = coordinates
         self.placements: list[Placement] = []
         self.size = 0
         _require_distinct(variables)
@@ -58,6 +66,35 @@ class Layout:
 
     def __iter__(self) -> Iterator[Placement]:
         return iter(self.placements)
+
+    def to_user(self, x: Array) -> Array:
+        """The user's numbers at a point of the solver's, without its slacks."""
+        return self.coordinates.to_user(x[: self.size])
+
+    def length(self, d: Array) -> float:
+        """The Euclidean length of a step of the solver's, in the user's numbers."""
+        return float(np.linalg.norm(self.coordinates.push(d[: self.size])))
+
+    def names(self, entries: Array) -> list[str]:
+        """The names of the user's numbers that a mask selects. A variable that it covers is named as a whole."""
+        names = []
+        for placement in self:
+            variable, chosen = placement.variable, np.unique(placement.rows[entries[placement.cols]])
+            if chosen.size == variable.size:
+                names.append(variable.name())
+            else:
+                places = np.transpose(np.unravel_index(chosen, variable.shape, order="F")) if chosen.size else ()
+                names += [f"{variable.name()}[{', '.join(map(str, place))}]" for place in places]
+        return names
+
+    def new_graph(self) -> tuple[Graph, dict[int, Form]]:
+        """A graph that holds the variables, and the form of each by its id."""
+        graph, changed = Graph(centred=self.coordinates.moved), self.coordinates.changed(self.size)
+        for placement in self:
+            span = placement.span
+            # The graph reads signs from the node, and a displacement does not have its variable's.
+            graph.variable(span.stop - span.start, None if changed[span].any() else placement.variable)
+        return graph, {id(p.variable): self.coordinates.substituted(p.form) for p in self}
 
 
 class Values(Mapping[Any, Array]):

@@ -20,7 +20,8 @@ from cvxcomp.linalg.arrays import Array, largest
 from cvxcomp.model.composite import Composite
 from cvxcomp.model.constraints import attribute_terms, constraint_terms, zero_term
 from cvxcomp.model.convexity import keeping_rules
-from cvxcomp.model.domains import edge_terms
+from cvxcomp.model.coordinates import USERS, Coordinates
+from cvxcomp.model.domains import edge_terms, is_affine_entropy
 from cvxcomp.model.layout import Layout, nodes
 from cvxcomp.model.lifting import exactly_affine, lift_kinks, require_liftable
 from cvxcomp.model.objective import split_objective
@@ -39,17 +40,21 @@ class Choices:
     keep_convex: bool = False
     domains: bool = False  # whether the edges of domains join X
     exact_kinks: Mapping[int, Array] = field(default_factory=dict)  # by number of the operation
+    coordinates: Coordinates = USERS
+    relief: Array | None = None  # taken off the rows of c, where constraints conflict by the rounding of their data
+
+    @property
+    def remedial(self) -> bool:
+        """Whether they answer the troubles of one run."""
+        return self.domains or bool(self.exact_kinks) or self.relief is not None
 
 
 def split(objective: Any, constraints: list[Any], choices: Choices) -> Composite:
     """Lower the problem to a graph, and sort its parts into h, c and X."""
-    graph = Graph()
     found = nodes(objective, *constraints)
     _require_room(found)
-    layout = Layout([node for node in found if not node.args and isinstance(node, cp.Variable)])
-    for placement in layout:
-        graph.variable(placement.span.stop - placement.span.start, placement.variable)
-    variables = {id(placement.variable): placement.form for placement in layout}
+    layout = Layout([node for node in found if not node.args and isinstance(node, cp.Variable)], choices.coordinates)
+    graph, variables = layout.new_graph()
     low = Lowering(graph, TABLE, variables, keeping_rules(objective, constraints) if choices.keep_convex else {})
     sign = 1 if isinstance(objective, cp.Minimize) else -1
     with _inside(objective.expr):
@@ -66,8 +71,9 @@ def split(objective: Any, constraints: list[Any], choices: Choices) -> Composite
     for placement in layout:
         terms += attribute_terms(low, placement)
     terms += _symmetry_terms(graph)
-    if choices.domains:
-        terms += edge_terms(graph, list(graph.needed(term.form for term in terms)))
+    if choices.domains or any(map(is_affine_entropy, graph.ops)):
+        needed = graph.needed(term.form for term in terms)
+        terms += edge_terms(graph, [op for op in needed if choices.domains or is_affine_entropy(op)])
     terms += [replace(zero_term(s.node, s.value - s.variable), readings=[]) for s in graph.slacks if s.tied]
     kinks = lift_kinks(graph, terms, choices.exact_kinks)
     for term, exact in zip(terms, exactly_affine(graph, [t.form for t in terms], kinks, True), strict=True):
@@ -78,6 +84,8 @@ def split(objective: Any, constraints: list[Any], choices: Choices) -> Composite
         term.affine = affine
     model = Composite(graph, layout, terms, sign, kinks, low.parameters)
     model.holds_domains, model.choices = choices.domains, choices
+    if choices.relief is not None and choices.relief.size == model.m:
+        model.relieve(choices.relief)
     return model
 
 
@@ -94,7 +102,9 @@ def _require_room(found: list[Any]) -> None:
     """Refuse a matrix term that cannot fit, before anything is built for it."""
     for node in found:
         kind = node.__class__.__name__
-        if kind in SPECTRAL or (kind == "Variable" and (node.attributes["PSD"] or node.attributes["NSD"])):
+        if kind in SPECTRAL or (
+            not node.args and isinstance(node, cp.Variable) and (node.attributes["PSD"] or node.attributes["NSD"])
+        ):
             matrix = node.args[0] if node.args else node
             side = (sum if kind == "sigma_max" else max)(matrix.shape[-2:] or (1,)) * (1 + matrix.is_complex())
             if side > LARGEST_SIDE and not matrix.is_constant():

@@ -85,16 +85,16 @@ def usable(point: Point, y: Array, origin: Point | None = None) -> bool:
 
     One on the edge of a domain, with an infinite slope leading downhill from there, cannot: a
     linearisation would hold the next steps at almost zero. An edge that the `origin` is on too does not count.
+    Neither does that of an entropy after a step, as later steps can leave it.
     """
     if not point.differentiable:
         return False
     if not point.trace.tape.has_steep_edge:
         return True
-    edges = list(limits.edges(point.trace))
+    edges = list(limits.edges(point.trace, with_entropy=origin is None))
     if origin is not None:
-        edges = [
-            (place, now * (was == 0)) for (place, now), (_, was) in zip(edges, limits.edges(origin.trace), strict=True)
-        ]
+        before = limits.edges(origin.trace, with_entropy=False)
+        edges = [(place, now * (was == 0)) for (place, now), (_, was) in zip(edges, before, strict=True)]
     edges = [(place, inward) for place, inward in edges if inward.any()]
     adjoints = point.trace.adjoints(y) if edges else y
     return not any((adjoints[place] * inward < 0).any() for place, inward in edges)

@@ -20,6 +20,7 @@ CURVATURE_SHARE = 0.1  # of the Hessian: leaves a margin for narrow valleys
 WEAK = 1e-3  # of its largest possible size: an active row's multiplier is not known better than tol times this
 LARGEST_MULTIPLIER = 1e2  # times the objective's terms: larger multipliers must not hide its gradient
 ROUNDING = 16 * EPS  # what a sum of products is taken to be off by
+MOST_ROUNDING = 1e-4  # of the terms of a gradient: a larger error, as beside a pole, excuses nothing
 FEASIBLE_SHARE = 0.5  # of tol
 
 
@@ -130,6 +131,8 @@ def _relative_error(
     if constrained:
         terms += np.where(free, np.minimum(B, LARGEST_MULTIPLIER * F / s), B) + ROUNDING / tol * B
         terms += point.pull_sizes(sizes.active * (WEAK * F) / sizes.rows)
+    if model.graph.centred:  # what is left to cancel there can be far larger than the slopes
+        terms += np.fmin(EPS * point.trace.gradient_error(y), MOST_ROUNDING * terms) / tol
     gradient = point.pull(y)
     errors = np.abs(gradient) / (terms + TINY)
     if point.trace.in_tail:
@@ -142,7 +145,7 @@ def _relative_error(
         V += float(A @ x + np.minimum(sizes.kinks, point.steepness) @ sizes.variation)
     V = V or (0.0 if model.tape.has_singularity else F)  # a pole's slope is no size
     rounding = ROUNDING * point.trace.magnitude if model.tape.has_singularity else sizes.rounding
-    gap = _duality_gap(point, y, step) - float(np.abs(y) @ rounding)
+    gap = duality_gap(point, y, step) - float(np.abs(y) @ rounding)
     error, rest = largest(errors), max(distance or 0.0, gap / (V + abs(gap) + TINY))
     if error > tol >= rest and largest(gradient * s * (errors > tol)) <= tol * WEAK * F:
         negligible = np.minimum(errors, point.pull_sizes(y) * s / (WEAK * F + TINY))
@@ -151,7 +154,7 @@ def _relative_error(
     return max(error, rest) if error < np.inf and gap < np.inf else np.inf
 
 
-def _duality_gap(point: Point, y: Array, step: Step | None) -> float:
+def duality_gap(point: Point, y: Array, step: Step | None) -> float:
     """How far y is from being a subgradient at c itself, in the objective's units."""
     model = point.model
     terms = np.where(model.smooth, 0.0, model.objective * point.model_values - y * point.c)

@@ -18,7 +18,7 @@ LONG_STEP = 0.05  # of a variable's size; on a slope that fades as 1 / x^p, Newt
 DAMPINGS = (1e2, 1e4, 1e6)  # times the rounding error: a slope that is mere rounding then gives a short step
 LEVEL, HIGHER = 1e2, 1e4  # times the rounding error: a change in the objective that is none, and a clear one
 STRIDE, OUTWARD, SLOWLY = 3, 1.5, 0.025  # towards a solution, x settles, and three values of mu shrink a fall 125-fold
-HOPELESS = 1e6  # terms this far beyond the data leave no digits in which a slope could show
+HOPELESS = 1e9  # terms this far beyond the data leave no digits in which a slope could show
 
 
 def runs_away(point: Point, y: Array, weights: Array, size: Array, first_unit: Array, orderings: Orderings) -> bool:
@@ -48,15 +48,16 @@ def runs_away(point: Point, y: Array, weights: Array, size: Array, first_unit: A
     return step is not None and _leads_outward(step, size)
 
 
-def path_runs_away(centres: Sequence[Point]) -> bool:
-    """Whether the last points of a barrier path, one for each mu, grow while the objective falls slower than mu."""
+def path_runs_away(centres: Sequence[Point]) -> Array:
+    """The entries that grow over the last points of a barrier path, if the objective falls slower than their mu."""
     if len(centres) <= 2 * STRIDE:
-        return False
+        return np.zeros(centres[-1].x.size, bool)
     first, middle, last = centres[-1 - 2 * STRIDE :: STRIDE]
     bounds = last.model.bounds
     free = np.isinf(np.where(last.x > 0, bounds.upper, bounds.lower))
     grows = largest(last.x * free) > OUTWARD * largest(middle.x * free) > OUTWARD**2 * largest(first.x * free)
-    return grows and middle.objective - last.objective > SLOWLY * (first.objective - middle.objective) > 0
+    slowly = middle.objective - last.objective > SLOWLY * (first.objective - middle.objective) > 0
+    return np.asarray(free & (np.abs(last.x) > OUTWARD * np.abs(middle.x)) & (grows and slowly))
 
 
 def _on_asymptote(point: Point, first_unit: Array, rounding: float) -> bool:
@@ -88,17 +89,20 @@ def _leads_outward(step: Step, size: Array) -> bool:
 
 
 def cancellation(point: Point) -> float:
-    """How many times larger the terms of the objective's residuals are than the residuals and the data."""
+    """How many times larger the nonlinear terms of the objective's residuals are than the residuals and the data.
+
+    Affine terms that cancel, as in a line against Unix time, make a straight valley, which has its lowest point.
+    """
     tape, rows = point.trace.tape, point.model.objective & ~point.model.linear
-    offsets = tape.output.absolute.offset
+    offsets, sizes = tape.output.absolute.offset, np.abs(point.trace.v) * tape.nonlinear
     if rows[0] and tape.levels:  # the residuals may lie under a smooth loss
         adjoints = point.trace.adjoints(1.0 * (np.arange(rows.size) == 0), True)
         pairs = zip(tape.levels, point.trace.slopes, point.trace.arguments, strict=True)
         terms = data = 0.0
         for level, slopes, a in pairs:
             operator, w = level.operator.absolute, level.backward(np.abs(slopes), adjoints[level.place])
-            terms += float(w @ operator.apply(np.abs(point.trace.v)))
+            terms += float(w @ operator.apply(sizes))
             data += float(w @ (np.abs(a) + operator.offset))
         return terms / data if data else 0.0
     data = float((np.abs(point.c) + offsets)[rows].sum())
-    return float(point.trace.magnitude[rows].sum()) / data if offsets[rows].any() else 0.0
+    return float(tape.output.absolute.apply(sizes)[rows].sum()) / data if offsets[rows].any() else 0.0

@@ -17,7 +17,7 @@ CLOSE = 1e3  # times tol: the errors of a point that is `optimal_inaccurate`
 DIVERGED = 1e15  # times the first unit, where the start has vanished in the rounding of x
 FAR = 1e-2 * DIVERGED  # from here, rounding may cancel a fading slope
 STEADY = 1e-3  # of the mean rate of descent: a slope that fades faster may level off
-NAMED = 3  # constraints in one message
+NAMED, NAMED_VARIABLES = 3, 6  # constraints in one message, and variables
 
 
 class Verdict(NamedTuple):
@@ -27,12 +27,34 @@ class Verdict(NamedTuple):
 
 
 OPTIMAL = Verdict("optimal", "The point is feasible and stationary within tol; it may be a local solution only.")
+UNFINISHED = Verdict("user_limit", "The run has not ended.", final=False)
 UNBOUNDED = Verdict("unbounded", "Feasible iterates diverge while the objective keeps improving; bound the variables.")
-LEVELS_OFF = Verdict(
-    "user_limit",
-    "The iterates diverge while the objective levels off, so its best value is not attained; bound the variables.",
-    final=False,
-)
+
+
+def levels_off(point: Point, running: Array, value: float | None = None) -> Verdict:
+    """The verdict on a run in which the entries `running` diverge. Without a limit, the present value stands for it."""
+    layout, sign = point.model.layout, point.model.sign
+    names = _listed(layout.names(layout.coordinates.changed_by(running[: layout.size]))) or "the iterates"
+    limit = f"about {sign * point.objective + 0.0:.6g}" if value is None else f"{sign * value + 0.0:.8g}"
+    reason = (
+        f"The objective levels off towards a plateau at {limit} while there is no end to the growth of {names}, so its best value is "
+        "not attained; bound the variables, or add a penalty on their size."
+    )
+    return Verdict("user_limit", reason, final=False)
+
+
+def grown(point: Point, first_unit: Array) -> Array:
+    """The entries that have grown most since the start."""
+    growth = np.abs(point.x) / first_unit
+    return np.asarray(growth >= min(np.sqrt(largest(growth)), largest(growth)))
+
+
+def hidden_by_rounding(names: list[str], status: str) -> Verdict:
+    reason = (
+        f"Rounding hides the answer, as the terms of {_listed(names)} cancel in nearly all their digits; centre these "
+        "variables or their data, as by counting time from the middle of the readings."
+    )
+    return Verdict(status, reason)
 
 
 def cancelled_far_away(point: Point, y: Array, first_unit: Array) -> bool:
@@ -86,16 +108,22 @@ def diverged_outside(penalty: float | None) -> Verdict:
     return Verdict("user_limit", f"The iterates diverge outside the constraints; {advice}.", penalty is not None)
 
 
-def diverged(point: Point, y: Array, growth: float, fall: float) -> Verdict | None:
+def diverged(point: Point, y: Array, first_unit: Array, fall: float) -> Verdict | None:
     """The verdict on feasible iterates that have grown beyond `DIVERGED`, while the objective fell by `fall`."""
-    model = point.model
+    model, growth = point.model, largest(point.x / first_unit)
     slack = model.h.one_sided & ~model.objective & (point.c < 0)
     if growth < DIVERGED**2 and (model.tape.at(DIVERGED * point.x).value[slack] > 0).any():
         return None  # a constraint may yet stop them
     rate = -float(point.pull(y * model.objective) @ point.x)  # the fall for each e-fold of x
     if fall > 0 and rate >= STEADY * fall / np.log(growth):
         return UNBOUNDED
-    return None if growth < DIVERGED**2 else LEVELS_OFF
+    return None if growth < DIVERGED**2 else levels_off(point, grown(point, first_unit))
+
+
+def _listed(names: list[str]) -> str:
+    if len(names) > NAMED_VARIABLES:
+        names = [*names[: NAMED_VARIABLES - 1], f"{len(names) - NAMED_VARIABLES + 1} more"]
+    return " and ".join(filter(None, [", ".join(names[:-1]), *names[-1:]]))
 
 
 def _most_violated(point: Point, violations: Array) -> str:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Hashable, Mapping, Sequence
+from contextlib import nullcontext
 from typing import Any, NamedTuple
 
 import cvxpy as cp
@@ -14,6 +15,7 @@ from cvxcomp.linalg.arrays import Array, all_finite
 from cvxcomp.subproblem.compiled import COMPILING, Compiled
 from cvxcomp.subproblem.formulation import Formulation, Numbers
 from cvxcomp.subproblem.problem import Scaled
+from cvxcomp.subproblem.watch import Watch, silenced
 
 KEPT_PROBLEMS = 6  # a run alternates among a few structures
 CLARABEL_BYTES, BYTES_PER_ENTRY = 2e9, 56  # the most that it may ask for; and what it was measured to take
@@ -34,6 +36,7 @@ CAREFUL_SETTINGS: dict[str, dict[str, Any]] = {
     cp.OSQP: {"eps_abs": 1e-7, "eps_rel": 1e-7, "max_iter": 40_000, "polishing": True, "eps_prim_inf": 1e-9},
     cp.SCS: {"eps_abs": 1e-6, "eps_rel": 1e-6, "max_iters": 20_000},
 }
+CVXPY_OPTIONS = ("accept_unknown", "use_quad_obj")  # CVXPY takes these for Clarabel, which does not know them
 CLARABEL_STATUS = {
     "Solved": cp.OPTIMAL,
     "AlmostSolved": cp.OPTIMAL_INACCURATE,
@@ -107,16 +110,22 @@ class Clarabel(Backend):
         import clarabel
 
         P, q, A, b, cones = self.compiled.refill(numbers)
-        if (
-            self.warm and "time_limit" not in settings and self.workspace.is_data_update_allowed()
-        ):  # Clarabel reads lists much faster than arrays
+        settings = {name: value for name, value in settings.items() if name not in CVXPY_OPTIONS}
+        if self.warm and self.workspace.is_data_update_allowed():  # Clarabel reads lists much faster than arrays
             self.workspace.update(P=P.data.tolist(), q=q.tolist(), A=A.data.tolist(), b=b.tolist())
+            if (seconds := settings.get("time_limit", np.inf)) != self.settings.time_limit:
+                self.settings.time_limit = seconds
+                self.workspace.update(settings=self.settings)
         else:
-            self.settings = clarabel.DefaultSettings()
+            self.settings: Any = clarabel.DefaultSettings()
             for name, value in ({"verbose": False} | settings).items():
                 setattr(self.settings, name, value)
             self.workspace: Any = clarabel.DefaultSolver(P, q, A, b, dims_to_solver_cones(cones), self.settings)
+        watch = Watch()
+        self.workspace.set_termination_callback(watch.callback())
         solution = self.workspace.solve()
+        if watch.interrupt:
+            raise watch.interrupt
         status = CLARABEL_STATUS.get(str(solution.status), cp.SOLVER_ERROR)
         if status == cp.OPTIMAL_INACCURATE and self.settings.reduced_tol_feas < INACCURATE:
             status = cp.OPTIMAL
@@ -166,8 +175,9 @@ class Conic:
         if seconds < np.inf and (name := TIME_LIMITS.get(solver)):
             settings[name] = min(max(seconds, 1e-3), options.get(name, np.inf))
         try:
-            status, d, y = backend.solve(numbers, settings)
-        except (KeyboardInterrupt, SystemExit, MemoryError):
+            with nullcontext() if options.get("verbose") else silenced():
+                status, d, y = backend.solve(numbers, settings)
+        except (KeyboardInterrupt, SystemExit, MemoryError, TimeoutError):
             backend.warm = False
             raise
         except BaseException as error:  # each solver has classes of its own, and Rust's panics are no Exceptions

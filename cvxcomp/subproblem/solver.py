@@ -47,6 +47,10 @@ class Tally:
     solved: int = 0
     inaccurate: int = 0
     time_left: Callable[[], float] = lambda: np.inf
+    check_time: Callable[[], None] = lambda: None  # it raises once none are
+
+    def stop_timing(self) -> None:
+        self.time_left, self.check_time = lambda: np.inf, lambda: None
 
 
 class Solver:
@@ -57,7 +61,7 @@ class Solver:
         self.workspace, self.orderings = workspace, workspace.orderings
         self.adopt(choice)
         workspace.conic.forget_iterates()
-        self.orderings.unstable = False
+        self.orderings.unstable, self.orderings.check_time = False, lambda: tally.check_time()
 
     def adopt(self, choice: Choice) -> None:
         self.choice, self.backend = choice, choice.backends[0]
@@ -84,9 +88,8 @@ class Solver:
             return None
         for backend in self.choice.backends[: 1 if problem.indefinite else None]:
             for careful in (False,) if backend in OWN else (False, True):
-                if self.tally.time_left() <= 0 and (careful or backend != self.choice.backends[0]):
-                    return None
                 answer = self._call(backend, scaled, scaled.multipliers(y), careful, exact)
+                self.tally.check_time()
                 if step := answer and self._polished(scaled, answer, backend, exact):
                     if self.choice.backends[0] == PMM and backend != PMM:  # a struggle is slow, and likely to recur
                         self.choice = self.choice._replace(backends=self.choice.backends[1:])

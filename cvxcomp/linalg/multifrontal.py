@@ -1,0 +1,79 @@
+"""FERAL, which works on dense fronts and pivots for stability. It is optional, as some platforms have no wheel."""
+
+from __future__ import annotations
+
+import threading
+import weakref
+from typing import Any, NamedTuple
+
+import numpy as np
+import scipy.sparse as sp
+
+from cvxcomp.linalg.arrays import Array, Matrix
+
+try:
+    import feral
+except ImportError:
+    feral = None
+
+
+class Factors(NamedTuple):
+    matrix: Any
+    solver: Any
+
+
+class PerThread(threading.local):
+    """FERAL's objects may be neither used nor dropped in another thread, so each thread holds its own."""
+
+    def __init__(self) -> None:
+        self.factors: dict[weakref.ref[Multifrontal], Factors] = {}
+
+    def forget_unused(self, *_: object) -> None:
+        for owner in [owner for owner in list(self.factors) if owner() is None]:
+            self.factors.pop(owner, None)
+
+
+_THREAD = PerThread()
+
+
+class Multifrontal:
+    def __init__(self, upper: Matrix) -> None:
+        places = np.arange(1.0, upper.nnz + 1)
+        self._lower = sp.csr_matrix(sp.csc_matrix((places, upper.indices, upper.indptr), upper.shape))
+        self._order = self._lower.data.astype(np.intp) - 1
+        self._key = weakref.ref(self, _THREAD.forget_unused)
+        self._last: tuple[int, Array] | None = None  # the thread that factored last, and the values
+
+    def factor(self, entries: Array) -> bool:
+        return bool(np.isfinite(entries).all()) and self._factor(entries[self._order])
+
+    def entries(self) -> int:
+        return int(self._solver.factor_nnz)
+
+    def negative_pivots(self) -> int:
+        return int(self._solver.num_negative_eigenvalues)
+
+    def solve(self, rhs: Array) -> Array:
+        return np.asarray(self._solver.solve(rhs))
+
+    def _factor(self, values: Array) -> bool:
+        if self._key not in _THREAD.factors:
+            _THREAD.forget_unused()
+            lower = self._lower
+            matrix = feral.CscMatrix(lower.shape[0], np.int64(lower.indptr), np.int64(lower.indices), lower.data)
+            _THREAD.factors[self._key] = Factors(matrix, feral.Solver(parallel=False, scaling="none"))
+        (matrix, solver), self._last = _THREAD.factors[self._key], (threading.get_ident(), values)
+        matrix.set_values(values)
+        try:
+            return bool(solver.factor(matrix)[0] == feral.FactorStatus.SUCCESS)
+        except feral.FeralError:
+            return False
+
+    @property
+    def _solver(self) -> Any:
+        """This thread's, with the factors of the last values."""
+        assert self._last
+        thread, values = self._last
+        if thread != threading.get_ident() or self._key not in _THREAD.factors:
+            self._factor(values)
+        return _THREAD.factors[self._key].solver

@@ -1,0 +1,76 @@
+"""Variables that are far from zero, beside the distance over which the model changes.
+
+A Unix time t is read only through differences such as t - T. Sizes that grow with |t| then say nothing of the model.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from cvxcomp.inner.operator import Operator
+from cvxcomp.linalg.arrays import EPS, TINY, Array, largest
+from cvxcomp.model.point import Point
+
+FAR = 1e3  # times its width: from here, errors of tol times a variable's size begin to show
+NOISE = 200 * EPS  # of a variable's size: a smaller width is what rounding leaves of none
+PASSES = 20  # in which a variable that stays where it is may keep others from being centred
+
+
+class Reader(NamedTuple):
+    """Affine forms with their values. Only those that are `binding` can keep a variable from being centred."""
+
+    operator: Operator
+    values: Array
+    binding: Array
+
+
+def widths(point: Point, size: Array) -> Array:
+    """The distance over which the forms that read each far variable change by their own size. NaN for the others.
+
+    A variable is far if its terms cancel, a thousandfold, in every form that reads it. Row 0 does not count, as a shift
+    only adds a constant to it, and neither does an inequality that is slack by as much as the variable's size.
+    """
+    model, trace = point.model, point.trace
+    sizes, far = np.abs(np.nan_to_num(trace.v)), np.arange(trace.v.size) < model.layout.size
+    sizes[: model.n] = np.nan_to_num(size)
+    far &= (sizes > 0) & ~model.read_alone
+    width = np.full(model.layout.size, np.nan)
+    if not largest(far):
+        return width
+    slack = model.h.one_sided & ~model.objective & (point.c < 0)
+    readers = [Reader(level.operator, a, a == a) for level, a in zip(model.tape.levels, trace.arguments, strict=True)]
+    readers.append(Reader(model.tape.output, point.c, (point.c == point.c) & ~slack & (np.arange(model.m) > 0)))
+    for _ in range(PASSES):
+        shares, blocked = [], np.zeros(sizes.size)
+        for operator, values, binding in readers:
+            moving, rest = operator.absolute.apply(sizes * far), np.abs(values) + operator.absolute.apply(sizes * ~far)
+            operator.absolute.add_adjoint(1.0 * (binding & (FAR * rest > moving)), blocked)
+            shares.append((moving, np.where(FAR * rest <= moving, rest / (moving + TINY), np.nan)))
+        if not largest(blocked * far):
+            break
+        if not largest(far := far & (blocked == 0)):
+            return width
+    else:
+        return width
+    shares[-1][1][0] = np.nan
+    most, steepest = np.zeros(sizes.size), np.zeros(sizes.size)
+    for (operator, _, _), (moving, share) in zip(readers, shares, strict=True):
+        rows, cols, vals = operator.triplets()
+        keep = far[cols] & (vals != 0) & np.isfinite(share[rows])
+        np.maximum.at(most, cols[keep], share[rows[keep]])
+        np.maximum.at(steepest, cols[keep], np.abs(vals[keep]) / moving[rows[keep]])
+    width = np.where(most > NOISE, most / steepest, np.where(steepest > 0, 0.0, np.nan))
+    return np.where(FAR * width < sizes, width, np.nan)[: model.layout.size]
+
+
+def between_roots(point: Point, active: Array) -> Array:
+    """For a variable that kinks or bounds hold at several places at once: the distance between those. Else NaN."""
+    model, (rows, entries, _) = point.model, point.model.plain
+    held = (model.scalar & ~model.smooth & (active | (point.violations > 0)))[rows]
+    lowest, highest = np.full(model.n, np.inf), np.full(model.n, -np.inf)
+    np.minimum.at(lowest, entries[held], model.roots[held])
+    np.maximum.at(highest, entries[held], model.roots[held])
+    apart = highest - lowest
+    return np.where((apart > 0) & (FAR * apart < np.abs(point.x)), apart, np.nan)[: model.layout.size]

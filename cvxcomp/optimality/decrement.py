@@ -1,0 +1,174 @@
+"""Newton's decrement: how much a step could still gain from a point whose gradient is small entry by entry.
+
+On the floor of a narrow valley each entry of the gradient g is small beside its terms, and yet g' M^-1 g / 2 is large.
+Here M is the Hessian of the Lagrangian plus J' diag(w) J, where w is the curvature of h in a smooth row. A kink or a
+constraint has the curvature that a barrier would give it.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+import scipy.sparse as sp
+
+from cvxcomp.lazy import cached_property
+from cvxcomp.linalg.arrays import TINY, Array, Matrix, accumulate, take_rows
+from cvxcomp.linalg.hessian import Hessian
+from cvxcomp.linalg.narrow import NARROW, Narrow
+from cvxcomp.model.point import Point
+from cvxcomp.optimality.residuals import ROUNDING
+
+RESOLVED = 1e6  # times its rounding error: the least size that the objective is taken to have
+CANCELLED = 1e-6  # of its terms: a smaller curvature is what a slope within tol leaves of none
+NEGLIGIBLE = 1e-2  # of a direction's own slopes: a variable that adds less is left out, and so keeps its bounds
+MOST_DENSE_WORK = 2e10  # multiplications in forming M, about a second
+
+
+class Valley(NamedTuple):
+    """The narrow directions at a point, as columns of `mixing`. Its other columns are those of the identity."""
+
+    mixing: Matrix
+    curvature: Array  # along each column
+    noise: Array  # the relative error of the slopes along each column
+    gain: float  # the decrement's share in those directions
+    hidden: Array  # the variables in a direction that is too narrow for double precision
+
+
+def objective_terms(point: Point) -> float:
+    """The sum of the sizes of the objective's nonlinear terms. Neither a constant nor the origin changes it."""
+    tape = point.trace.tape
+    computed = np.abs(point.trace.v) * tape.nonlinear
+    smooth = tape.output.absolute.apply(computed)[0] if tape.levels else 0.0
+    return float(smooth + np.abs(point.values[1:]) @ point.model.objective[1:])
+
+
+def objective_rounding(point: Point, y: Array) -> float:
+    """The rounding error in the Lagrangian."""
+    rounding = ROUNDING * (point.trace.push(np.abs(point.x), True) + point.trace.magnitude)
+    return float((np.maximum(np.abs(y), point.steepness) + point.stiffness * rounding) @ rounding)
+
+
+def least_gain(point: Point, y: Array, tol: float) -> float:
+    """The least decrease that counts."""
+    return tol * _terms(point, y) + objective_rounding(point, y) + TINY
+
+
+def _terms(point: Point, y: Array) -> float:
+    return objective_terms(point) + float(np.abs(y) @ point.violations)
+
+
+class Decrement:
+    """A gain counts from `least_gain`. `noise` is the rounding error in each entry of the gradient J' y."""
+
+    def __init__(self, point: Point, y: Array, pattern: Array, tol: float) -> None:
+        model, rounding = point.model, objective_rounding(point, y)
+        self.point, self.y, self.gradient = point, y, point.pull(y)
+        self._relative_noise = np.full(model.n, ROUNDING)
+        self._relative_noise[: model.layout.size] += model.layout.coordinates.noise
+        self.noise = self._relative_noise * point.trace.pull(np.abs(y), True)
+        terms = _terms(point, y)
+        self.least_gain = tol * terms + rounding + TINY
+        self.terms = (terms or float(point.push_sizes(np.abs(point.x))[0])) + RESOLVED * rounding + TINY
+        pressure = np.where(model.objective, point.steepness, model.h.uniform(np.abs(y)))
+        self.weights = np.where(model.smooth, point.stiffness, pressure**2 / self.terms)
+        slack = model.h.one_sided & ~model.objective & (pattern != 0) & (point.c < 0)
+        self.weights[slack] += self.least_gain / point.c[slack] ** 2
+        self._floor = model.n * self.noise**2 / self.least_gain  # with this curvature, rounding errors gain nothing
+
+    @property
+    def plainly_small(self) -> bool:
+        """Whether the rows of one variable, and rounding, bound the decrement without a factorisation."""
+        return bool(np.sum(self.gradient**2 / (self._by_own_rows + self._floor + TINY)) <= 2 * self.least_gain)
+
+    @property
+    def may_be_narrow(self) -> bool:
+        """False if those rows alone rule out a narrow direction."""
+        sizes = self.point.pull_sizes(np.sqrt(self.weights)) ** 2 + self.point.pull_sizes(self.y) ** 2 / self.terms
+        return self.gradient.size > 1 and bool((self._by_own_rows <= NARROW * sizes).any())
+
+    @cached_property
+    def _by_own_rows(self) -> Array:
+        rows, entries, multiples = self.point.model.plain
+        return accumulate(entries, self.weights[rows] * multiples**2, self.gradient.size)
+
+    @cached_property
+    def available(self) -> bool:
+        """Whether M is worth forming, and can be factored."""
+        model = self.point.model
+        dense = model.tape.has_dense_data or not self.point.matrix_free
+        if dense and float(model.n) ** 2 * model.m > MOST_DENSE_WORK and not sp.issparse(self.point.J[:0]):
+            return False
+        return bool(np.isfinite(self.matrix.norm())) and self._narrow.factored
+
+    @cached_property
+    def matrix(self) -> Hessian:
+        point, rows = self.point, np.flatnonzero(self.weights)
+        W = point.hessian(self.y) if point.model.tape.exact_hessian else Hessian.zero(point.J)
+        return W.plus(take_rows(point.J, rows), self.weights[rows])
+
+    @cached_property
+    def curvature(self) -> Array:
+        """Along each variable."""
+        return np.asarray(np.abs(self.matrix.diagonal()) + self._floor)
+
+    @property
+    def own_curvature(self) -> Array:
+        """The same without the constraints."""
+        J, weights = self.point.J, self.weights * ~self.point.model.objective
+        return np.asarray(np.abs(self.matrix.diagonal() - weights @ (J * J)) + ROUNDING * self.curvature + TINY)
+
+    @cached_property
+    def gain(self) -> float:
+        """g' M^-1 g / 2, without the directions in which the slope is mere rounding."""
+        gradient = self.gradient * self._unit
+        return abs(float(gradient @ self._narrow.solve(gradient))) / 2 + self.valley.gain
+
+    @cached_property
+    def valley(self) -> Valley:
+        narrow, unit, n = self._narrow, self._unit, self._unit.size
+        rows, columns, values = [np.arange(n)], [np.arange(n)], [np.ones(n)]
+        curvature, noise, gain, hidden = self.curvature.copy(), self._relative_noise - ROUNDING, 0.0, np.zeros(n, bool)
+        for v, entries, bend, resolved, nested in narrow.directions(self._times, self._rounding):
+            d = v * unit
+            slope, floor = narrow.sums(self.gradient * d), narrow.sums(self._floor * d**2)
+            sloping = np.abs(slope) > narrow.sums(self.noise * np.abs(d))
+            gain += float(np.sum((slope**2 / (np.abs(bend) + floor + TINY))[sloping])) / 2
+            involved = np.abs(v) > np.maximum(NEGLIGIBLE * np.sqrt(np.abs(bend)), ROUNDING)[narrow.block]
+            kept = (resolved | sloping) & (entries >= 0)
+            hidden |= involved & (nested & ~sloping)[narrow.block]
+            curvature[entries[kept]] = (np.abs(bend) + floor)[kept] / unit[entries[kept]] ** 2
+            noise[entries[kept]] = np.fmin(np.sqrt(self._column_noise(v) / np.abs(bend)), 1.0)[kept]
+            others = np.flatnonzero(involved & kept[narrow.block] & (entries[narrow.block] != np.arange(n)))
+            column = entries[narrow.block[others]]
+            rows, columns, values = [*rows, others], [*columns, column], [*values, d[others] / unit[column]]
+        mixing = sp.csr_array((np.concatenate(values), (np.concatenate(rows), np.concatenate(columns))), (n, n))
+        return Valley(mixing, curvature, noise, gain, hidden)
+
+    @cached_property
+    def _unit(self) -> Array:
+        """In these units M has a diagonal of ones. A variable with the unit zero stays out."""
+        return np.where((self.curvature > TINY) & self.point.model.movable, self.curvature**-0.5, 0.0)
+
+    @cached_property
+    def _narrow(self) -> Narrow:
+        M = self.matrix.scaled(self._unit)
+        return Narrow(M.shifted(1 - np.abs(M.diagonal())))
+
+    def _times(self, v: Array) -> Array:
+        """The product with M in those units, through the tape, which keeps the digits that M has lost."""
+        point, d = self.point, v * self._unit
+        image = point.pull((self.weights + point.concavity) * point.push(d))
+        if point.model.tape.exact_hessian and point.model.tape.levels:
+            image = image + point.trace.hessian_products(self.y, [d])[0]
+        return np.asarray(image * self._unit)
+
+    def _rounding(self, v: Array) -> Array:
+        """The error of v' M v, by block."""
+        trace = self.point.trace
+        terms = trace.curvature_terms(self.y, v * self._unit) if trace.tape.exact_hessian else 0.0
+        return self._column_noise(v) + CANCELLED * terms
+
+    def _column_noise(self, v: Array) -> Array:
+        """What the rounding of J alone adds to it."""
+        return self._narrow.sums((self._relative_noise * v) ** 2)
