@@ -257,8 +257,8 @@ class Outcome:
     """A result with what only the write-back and multistart need."""
 
     result: Result
-    x: Array  # the user's part
-    unit: Array
+    x: Array  # the user's numbers
+    size: Array  # of each, measured from where the run has centred it
     duals: list[tuple[Any, list[Array]]]
     feasible: bool
     solution: Any

@@ -8,12 +8,14 @@ from __future__ import annotations
 
 import operator
 from collections.abc import Callable, Iterator, Sequence
+from functools import cache
 from typing import Any
 
 import numpy as np
 
 from cvxcomp.analysis.expressions import OfParameters, flat, parameters_in
 from cvxcomp.analysis.manifold_system import Change, ManifoldSystem
+from cvxcomp.atoms.differences import shortening
 from cvxcomp.driver.cache import Splits
 from cvxcomp.driver.solution import Solution, parameters_at
 from cvxcomp.errors import DerivativeError
@@ -37,11 +39,20 @@ def difference(function: Callable[[], Sequence[Array]], setting: Any, changes: C
     """The central difference of a function of the Parameters, along some changes in them."""
     moving = [(p, dense(p.value), changes[id(p)].reshape(p.shape, order="F")) for p, _ in setting if id(p) in changes]
     sizes = ((np.where(v != 0, np.abs(v), largest(v) or 1.0), d) for _, v, d in moving)
-    t, ends = step / (max((largest(d / size) for size, d in sizes), default=0.0) or 1.0), []
-    for sign in (1, -1):
-        with parameters_at([(parameter, value + sign * t * d) for parameter, value, d in moving]):
-            ends.append(function())
-    return [(ahead - behind) / (2 * t) for ahead, behind in zip(*ends, strict=True)]
+    t = step / (max((largest(d / size) for size, d in sizes), default=0.0) or 1.0)
+
+    @cache
+    def at(t: float) -> Sequence[Array]:
+        with parameters_at([(parameter, value + t * d) for parameter, value, d in moving]):
+            return function()
+
+    def bend(share: float) -> float:
+        """That of the first result, which holds values. The others may hold slopes, which are near zero."""
+        ahead, here, behind = (at(sign * share * t)[0] for sign in (1, 0, -1))
+        return largest(ahead - 2 * here + behind) / (max(largest(ahead), largest(here), largest(behind)) or 1.0)
+
+    t *= shortening(bend)
+    return [(ahead - behind) / (2 * t) for ahead, behind in zip(at(t), at(-t), strict=True)]
 
 
 def unit_changes(parameter: Any) -> Iterator[Array]:

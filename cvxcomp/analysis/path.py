@@ -20,13 +20,13 @@ from cvxcomp.errors import DerivativeError, ModelError, OptionError
 from cvxcomp.linalg.arrays import Array, largest
 from cvxcomp.model.layout import stored_value
 from cvxcomp.model.manifold import Manifold
+from cvxcomp.optimality.status import SOLVED
 from cvxcomp.options import parse
 from cvxcomp.report.log import ProgressBar
 from cvxcomp.report.plots import plot_path
 from cvxcomp.report.text import as_html, as_text
 from cvxcomp.result import Result
 
-SOLVED = ("optimal", "optimal_inaccurate")
 PREDICTED_UP_TO = 1500  # unknowns of a dense model; beyond, the prediction costs more than the steps that it saves
 
 

@@ -43,7 +43,9 @@ def polished(solution: Solution) -> Solution:
     splits, x = Splits(solution.objective, solution.constraints), layout.to_user(solution.x)
     move = move or Move(layout.coordinates, solution.x[: layout.size])
     outcome = drained(solve_from(splits, splits.get(Choices()), x, options, History(options), move))
-    near = largest((outcome.x - x) / (np.abs(x) + outcome.unit)) <= SAME_POINT
+    near = (
+        largest((outcome.x - x) / (outcome.size + layout.coordinates.sizes(solution.unit[: layout.size]))) <= SAME_POINT
+    )
     return outcome.result._solution if outcome.result.status == "optimal" and near else solution
 
 

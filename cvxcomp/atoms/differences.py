@@ -11,6 +11,8 @@ from cvxcomp.errors import ModelError
 from cvxcomp.linalg.arrays import EPS, Array, dense
 
 STEP = EPS ** (1 / 3)  # balances truncation and rounding in a central difference
+BENT, STRAIGHT = 1e-4, 1e-7  # second differences, relative to the values: too large for a slope, and small enough
+SHARES = 10.0 ** -np.arange(2, 10)  # of a step; the last still leaves some dozen rounding errors of the argument
 
 
 def column_groups(pattern: Any) -> Array:
@@ -42,6 +44,19 @@ def differences(
                 slope = sign * (4 * near - 3 * fun(x) - fun(x + 2 * sign * step)) / 2
         slopes.append(slope)
     return np.asarray(np.array(slopes)[groups[cols], rows] / steps[cols])
+
+
+def shortening(bend: Callable[[float], float]) -> float:
+    """The share of a step over which a function is nearly linear. `bend` gives its second difference for a share.
+
+    A step in proportion to an argument is far too long for a Unix time. Noise and jumps do not shrink with the step,
+    and leave it as it is.
+    """
+    if bend(1.0) > BENT:
+        for share in SHARES:
+            if bend(share) <= STRAIGHT:
+                return float(share)
+    return 1.0
 
 
 def unflatten(x: Array, shapes: list[tuple[int, ...]]) -> list[Array]:

@@ -8,10 +8,10 @@ from cvxcomp.driver.cache import Splits
 from cvxcomp.ingredients.iterate import Trial
 from cvxcomp.ingredients.multipliers import least_squares_multipliers
 from cvxcomp.ingredients.run import Run
-from cvxcomp.linalg.arrays import Array
+from cvxcomp.linalg.arrays import Array, largest
 from cvxcomp.linalg.kkt import Orderings
 from cvxcomp.model.point import Point
-from cvxcomp.model.scaling import Scale
+from cvxcomp.model.scaling import SHRINK, Scale
 from cvxcomp.model.split import Choices
 from cvxcomp.optimality.degenerate import usable
 from cvxcomp.subproblem.active_set import affordable
@@ -49,6 +49,10 @@ def convex_solve(splits: Splits, run: Run) -> Trial | None:
     point = next((point for point in points if point.finite and usable(point, point.slopes, origin)), None)
     if point is None:
         return None
+    fresh = Scale(run.model, point, run.scale.enabled)
+    if largest(fresh.unit) < largest(run.scale.unit) / SHRINK:  # the start was outside X, and told nothing of its size
+        fresh.first_unit = run.scale.first_unit
+        run.merit.rescale(fresh)
     y = _multipliers(point, run.scale, run.solver.orderings)
     if run.merit.steered:
         run.merit.set_penalty(max(run.merit.penalty, 3 * run.merit.least_penalty(y)))

@@ -51,9 +51,9 @@ class Trail:
         self.last_fall, self._objective = self._objective - trial.point.objective, trial.point.objective
         self.mu, self.inertia_checked, self.interior = trial.mu, trial.inertia_checked, bool(trial.residuals)
 
-    def steady_step(self, tol: float) -> Array | None:
-        """The last step, if it is as long as the one before and yet has gained next to nothing."""
-        if len(self.points) < 3 or not 0 < self.last_fall <= tol * (self.first_objective - self._objective):
+    def steady_step(self, share: float) -> Array | None:
+        """The last step, if it is as long as the one before and yet has gained only this share of the whole fall."""
+        if len(self.points) < 3 or not 0 < self.last_fall <= share * (self.first_objective - self._objective):
             return None
         before, last = np.diff(self.points, axis=0)[-2:]
         return last if last @ before >= STEADY * (before @ before) else None

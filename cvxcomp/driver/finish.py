@@ -46,7 +46,7 @@ def returned_point(iterate: Iterate, plain: Composite, orderings: Orderings) -> 
     """The user's numbers. If rounding to those takes them off a kink, or out of bounds or domains, they are put back."""
     point, layout = iterate.point, iterate.point.model.layout
     x = layout.to_user(inside_domains(point, orderings))
-    if not layout.coordinates.moved or not point.finite:
+    if not (layout.coordinates.moved or point.model.choices.keep_convex) or not point.finite:
         return x
     rounding, x = layout.coordinates.rounding(point.x[: layout.size]), plain.padded(x)
     for entries, values in _held_entries(plain, iterate.residuals.pattern == 0) if plain.m == point.model.m else ():

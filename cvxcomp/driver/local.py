@@ -33,9 +33,7 @@ def solve_from(
     """Solve from the user's numbers, which are NaN where there is no start. `move` gives them in other coordinates."""
     setup = Setup(splits, prepared, given, options)
     review = Review(setup)
-    driver = Driver(
-        *(setup.resume(move) if move else setup.start(given)), history, remedies(setup), review=review
-    )
+    driver = Driver(*(setup.resume(move) if move else setup.start(given)), history, remedies(setup), review=review)
     history.describe(driver.run.model)
     log = history.show = Log(driver.run.model, options.algorithm, driver.run.solver.choice) if options.verbose else None
     require_true_proxes(driver.run.iterate.point)
@@ -118,5 +116,10 @@ def _outcome(driver: Driver, verdict: Verdict, setup: Setup) -> Outcome:
         (point.bare(), model.weights_trace), run.solver.orderings,
     )  # fmt: skip
     return Outcome(
-        result, x, np.abs(model.layout.coordinates.push(run.scale.unit[:size])), duals, residuals.feasible, solution
+        result,
+        x,
+        model.layout.coordinates.sizes((np.abs(point.x) + run.scale.unit)[:size]),
+        duals,
+        residuals.feasible,
+        solution,
     )

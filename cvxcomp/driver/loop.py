@@ -16,13 +16,11 @@ from cvxcomp.errors import Stalled
 from cvxcomp.ingredients.iterate import Iterate, Trial
 from cvxcomp.ingredients.projection import project_repeatedly
 from cvxcomp.ingredients.run import Run, first_multipliers
-from cvxcomp.inner import limits
 from cvxcomp.linalg.arrays import Array, largest
 from cvxcomp.methods.presets import Method
 from cvxcomp.model.point import Point
 from cvxcomp.model.scaling import Scale
 from cvxcomp.optimality import degenerate, recession, status
-from cvxcomp.optimality.decrement import Decrement
 from cvxcomp.optimality.runaway import runs_away
 from cvxcomp.optimality.status import Verdict
 from cvxcomp.result import Row
@@ -221,7 +219,6 @@ class Driver:
                     raise Stalled
                 lower = escape.lower_point(run, self.trail, history.settings.seed, saddles=bool(self.method.polish))
                 if lower is None:
-                    self._refuse_tail()
                     if self._runs_away():
                         raise RanAway
                     return status.OPTIMAL
@@ -270,21 +267,11 @@ class Driver:
     def _refuse_ray(self) -> None:
         """Raise if the steps keep their length while their gain vanishes, and the ray ahead never rises."""
         run, point = self.run, self.run.iterate.point
-        step = self.trail.steady_step(run.tol)
-        if step is not None and run.iterate.residuals.feasible and not (self.goal or run.model.tape.has_black_box):
-            self._refuse(recession.along(point, step, run.scale.size(point.x), run.tol))
-
-    def _refuse_tail(self) -> None:
-        """The same at a point that has passed the test."""
-        run, (point, _, residuals, *_) = self.run, self.run.iterate
-        if run.model.tape.has_tails and not (self.goal or run.model.constant_objective) and limits.faded(point.trace):
-            decrement = Decrement(point, residuals.y, residuals.pattern, run.tol)
-            self._refuse(recession.in_tail(decrement, run.scale.size(point.x), run.tol, run.solver.orderings))
-
-    def _refuse(self, limit: recession.Limit | None) -> None:
-        if limit:
-            verdict = status.levels_off(self.run.iterate.point, limit.direction != 0, limit.value)
-            raise Recedes(verdict.reason, final=self.run.convex)
+        step = self.trail.steady_step(recession.SMALL_GAIN * run.tol)
+        if step is None or self.goal or run.model.tape.has_black_box or not run.iterate.residuals.feasible:
+            return
+        if limit := recession.along(point, step, run.scale.size(point.x), run.tol):
+            raise Recedes(status.levels_off(point, limit.direction != 0, limit.value).reason, final=run.convex)
 
     def _runs_away(self) -> bool:
         run, (point, _, residuals, *_) = self.run, self.run.iterate

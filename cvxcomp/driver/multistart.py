@@ -25,12 +25,12 @@ from cvxcomp.linalg.arrays import Array, largest
 from cvxcomp.model.composite import Composite
 from cvxcomp.model.layout import nodes
 from cvxcomp.model.start import given_start, sampled_start, seeded_start
+from cvxcomp.optimality.status import SOLVED
 from cvxcomp.options import Options
 from cvxcomp.report.log import ProgressBar
 from cvxcomp.result import LocalSolution, Outcome
 
 SAME_POINT = 1e-4  # of the variables' sizes: first-order accuracy in a flat valley is no better
-SOLVED = ("optimal", "optimal_inaccurate")
 
 
 def solve_from_many(splits: Splits, model: Composite, options: Options) -> Outcome:
@@ -182,8 +182,7 @@ def _distinct(outcomes: list[Outcome]) -> list[LocalSolution]:
     groups: list[list[Outcome]] = []
     for outcome in outcomes:
         for group in groups:
-            x, unit = group[0].x, np.minimum(group[0].unit, outcome.unit)
-            if largest((outcome.x - x) / (np.abs(x) + unit)) <= SAME_POINT:
+            if largest((outcome.x - group[0].x) / np.minimum(group[0].size, outcome.size)) <= SAME_POINT:
                 group.append(outcome)
                 break
         else:

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from cvxcomp.ingredients.iterate import Iterate
-from cvxcomp.linalg.arrays import Array, largest
+from cvxcomp.linalg.arrays import TINY, Array, largest
 from cvxcomp.model import centring
 from cvxcomp.model.composite import Composite
 from cvxcomp.model.coordinates import Coordinates
@@ -25,42 +25,76 @@ class Move(NamedTuple):
 
 def at_start(model: Composite, x: Array) -> Move | None:
     """Coordinates that centre the far variables. One that starts at the very root of a function has no width yet."""
-    if model.read_alone[: model.layout.size].all():
+    if model.read_alone[: model.layout.size].all() and not model.tape.has_black_box:
         return None
     point = model.at(model.padded(x))
     width = centring.widths(point, np.abs(point.x))
+    if model.tape.has_black_box and point.differentiable:
+        width = np.fmax(width, centring.by_slopes(point))
     far = (width > 0) | ((width == 0) & model.read_nonlinearly)
-    return _centred(point, far, width) if largest(far) else None
+    return _centred(point, width >= 0, width) if largest(far) else None
 
 
-def at_end(iterate: Iterate, size: Array, tol: float, passed: bool, fall: float) -> Move | None:
-    """Coordinates that centre the far variables, with axes along the narrow valleys. None if nothing could be gained.
+def at_pass(iterate: Iterate, size: Array, tol: float, fall: float) -> Move | None:
+    """Better coordinates for a point that has passed the test with these sizes, after the objective fell by `fall`."""
+    point, residuals = iterate.point, iterate.residuals
+    decrement = Decrement(point, residuals.y, residuals.pattern, tol)
+    spare = decrement.least_gain - duality_gap(point, residuals.y, iterate.step)
+    refuted = not (spare >= 0 and decrement.plainly_small) and decrement.available and decrement.gain > spare
+    refuted = refuted and not _vanishes(decrement, decrement.gain - spare, size, tol, fall)
+    width = np.fmin(_widths(iterate, size if refuted else np.abs(point.x)), centring.within_violated(point, tol))
+    if refuted:
+        width = np.where(np.isnan(width), _by_curvature(decrement, size), width)
+    return _move(decrement, width, mix=refuted)
 
-    `size` is what the test has taken for each variable's, and `passed` says that it found no fault. The objective has
-    come down by `fall`.
+
+def at_stall(iterate: Iterate, tol: float, final: bool) -> Move | None:
+    """The same for a point that has not passed. Unless it is the run's `final` one, only a valley calls for a move."""
+    point, residuals = iterate.point, iterate.residuals
+    decrement = Decrement(point, residuals.y if residuals.feasible else iterate.y, residuals.pattern, tol)
+    width = _widths(iterate, np.abs(point.x))
+    gains = decrement.available and decrement.gain > decrement.least_gain
+    narrow = gains and decrement.valley.gain > decrement.gain / 2
+    if final and residuals.feasible and decrement.available and not gains:  # the rounding of x may be all that is left
+        width = np.where(np.isnan(width), _by_curvature(decrement, np.abs(point.x)), width)
+    return _move(decrement, width, mix=narrow) if final or narrow else None
+
+
+def _widths(iterate: Iterate, size: Array) -> Array:
+    point = iterate.point
+    return np.fmax(centring.widths(point, size), centring.between_roots(point, iterate.residuals.pattern == 0))
+
+
+def _by_curvature(decrement: Decrement, size: Array) -> Array:
+    """For each variable that is far by this measure: the distance over which the objective would double. Else NaN."""
+    model = decrement.point.model
+    width = np.maximum(np.sqrt(decrement.terms / decrement.own_curvature)[: model.layout.size], _least(decrement.point))
+    return np.where(centring.FAR * width < (size * model.movable)[: width.size], width, np.nan)
+
+
+def _least(point: Point) -> Array:
+    """The width below which the user's numbers could not show a change."""
+    return np.asarray(centring.NOISE * np.abs(point.model.layout.to_user(point.x)))
+
+
+def _vanishes(decrement: Decrement, gain: float, size: Array, tol: float, fall: float) -> bool:
+    """Whether the objective's terms are all but gone, and a short step would take most of the rest.
+
+    At a flat minimum, as of x^4, that stays so however often the coordinates change. A fit has no such minimum.
     """
-    point, residuals, layout = iterate.point, iterate.residuals, iterate.point.model.layout
-    if not point.differentiable:
-        return None
-    least_width = centring.NOISE * np.abs(layout.to_user(point.x))
-    width = np.fmax(centring.widths(point, size), centring.between_roots(point, residuals.pattern == 0))
-    far, y = width > least_width, residuals.y if residuals.feasible else iterate.y
-    decrement = Decrement(point, y, residuals.pattern, tol)
-    gap = duality_gap(point, y, iterate.step) if residuals.feasible else 0.0
-    confirmed = passed and gap <= decrement.least_gain and decrement.plainly_small
-    if (largest(far) or not confirmed) and decrement.available:
-        gain = decrement.gain + gap
-        refuted = passed and gain > decrement.least_gain
-        # Towards a value of zero there is always a gain, however often the widths shrink.
-        vanishes = decrement.terms / 4 <= gain and decrement.terms <= tol * fall
-        at_rounding = not passed and residuals.feasible and gain <= decrement.least_gain
-        if (refuted and not vanishes) or at_rounding:
-            own = np.maximum(np.sqrt(decrement.terms / decrement.own_curvature)[: layout.size], least_width)
-            extent = (size if passed else np.abs(point.x))[: layout.size] * point.model.movable[: layout.size]
-            far, width = far | (centring.FAR * own < extent), np.where(far, width, own)
-        narrow = refuted or largest(far) or decrement.valley.gain > max(decrement.least_gain, gain / 2)
-        if narrow and (move := along_valleys(decrement, far, width)):
-            return move
+    model = decrement.point.model
+    short = largest(decrement.step / size) <= (tol if model.is_fit or model.affine else tol**0.25)
+    return short and decrement.terms <= min(4 * gain, tol * fall)
+
+
+def _move(decrement: Decrement, width: Array, mix: bool) -> Move | None:
+    """Centre the variables that have a width. If any has, or with `mix`, follow the narrow directions too."""
+    point = decrement.point
+    if largest(far := width >= np.maximum(_least(point), TINY)):
+        width = np.where(width < _least(point), 0.0, width)  # these stand at a root, and must not be left behind
+        far = width >= 0
+    if (mix or largest(far)) and decrement.available and (move := along_valleys(decrement, far, width)):
+        return move
     return _centred(point, far, width) if largest(far) else None
 
 

@@ -16,13 +16,15 @@ from cvxcomp.linalg.arrays import Array, largest
 from cvxcomp.linalg.kkt import Orderings
 from cvxcomp.model.composite import Composite
 from cvxcomp.model.point import Point
-from cvxcomp.model.scaling import FLOOR
-from cvxcomp.optimality import status
+from cvxcomp.model.scaling import FLOOR, Scale
+from cvxcomp.model.split import Choices
+from cvxcomp.optimality import recession, status
 from cvxcomp.optimality.decrement import least_gain, objective_terms
 from cvxcomp.optimality.residuals import ROUNDING
 from cvxcomp.optimality.runaway import runs_away
 from cvxcomp.optimality.status import Verdict
 
+DECIMALS = 100.0  # times tol, in the user's units: the conflict that data rounded to a few decimals can leave
 MOST_MOVES = 8  # each gains three digits or more, of sixteen; a stall may use some up
 BLURRED, LOST = (
     1e-4,
@@ -31,9 +33,10 @@ BLURRED, LOST = (
 
 
 class Unconfirmed(NamedTuple):
-    """A run that has passed the test in poor coordinates. Only a feasible point below `level` refutes it."""
+    """A run that has ended at a solution in poor coordinates. Only a feasible point below `level` refutes it."""
 
     run: Run
+    verdict: Verdict
     level: float
 
 
@@ -41,103 +44,118 @@ class Review:
     def __init__(self, setup: Setup) -> None:
         self._setup, self._moves = setup, 0
         self._unconfirmed: Unconfirmed | None = None
+        self._suited: Iterate | None = None  # the last that needed no move
         self._first_objective = -np.inf
         self._first_unit: Array | None = None  # of the user's numbers, unless the run began in other coordinates
-        self._suited: Point | None = None  # the last point that needed no move
 
     def __call__(self, driver: Driver, verdict: Verdict) -> Verdict | None:
         """The verdict that stands, or None if the run goes on."""
         self._first_objective = max(self._first_objective, driver.trail.first_objective)
         if not driver.run.model.layout.coordinates.moved:
             self._first_unit = driver.run.scale.first_unit
-        iterate, unconfirmed, self._unconfirmed = driver.run.iterate, self._unconfirmed, None
-        refuted = unconfirmed and iterate.residuals.feasible and iterate.point.objective < unconfirmed.level
-        if unconfirmed and not refuted and verdict.status != "optimal":
-            driver.run, verdict, self._suited = unconfirmed.run, status.OPTIMAL, unconfirmed.run.iterate.point
-            driver.history.describe(driver.run.model)
-        if self._goes_on(driver, verdict):
-            return None
-        self._suited, run = driver.run.iterate.point, driver.run
-        if verdict is status.UNFINISHED or verdict.status in ("infeasible", "unbounded"):
+        verdict = self._unless_refuted(driver, verdict)
+        hopeless = verdict.final and verdict.status in ("user_limit", "unbounded")
+        if hopeless or driver.trail.interior or not driver.run.iterate.point.differentiable:
             return verdict
-        if run.model.layout.coordinates.moved and (verdict_far := self._ran_away(run)):
-            return verdict_far
-        hidden = _hidden_by_rounding(run.iterate.point, self._setup.plain.model)
+        if driver.run.iterate is not self._suited and self._moves < MOST_MOVES and self._goes_on(driver, verdict):
+            self._moves += 1
+            return None
+        self._suited = driver.run.iterate
+        if verdict is status.UNFINISHED or not driver.run.iterate.residuals.feasible:
+            return verdict
         return (
-            verdict
-            if hidden is None
-            else hidden._replace(status="user_limit")
-            if verdict.status == "user_limit"
-            else hidden
+            self._runs_off(driver.run) or _hidden_by_rounding(driver.run, self._setup.plain.model, verdict) or verdict
         )
 
-    def _ran_away(self, run: Run) -> Verdict | None:
-        """Each move hides how far the variables have grown, so that is judged in the user's numbers."""
-        plain, unit, y = self._setup.plain.model, self._first_unit, run.iterate.residuals.y
-        if unit is None or (plain.m, plain.n) != (run.model.m, unit.size) or not run.iterate.residuals.feasible:
+    def _unless_refuted(self, driver: Driver, verdict: Verdict) -> Verdict:
+        """The verdict from before the last move, if the run has since gained nothing and failed."""
+        iterate, earlier, self._unconfirmed = driver.run.iterate, self._unconfirmed, None
+        if earlier is None or verdict.status == "optimal":
+            return verdict
+        if iterate.residuals.feasible and iterate.point.objective < earlier.level:
+            return verdict
+        driver.run, self._suited = earlier.run, earlier.run.iterate
+        driver.history.describe(driver.run.model)
+        return earlier.verdict._replace(final=True)
+
+    def _goes_on(self, driver: Driver, verdict: Verdict) -> bool:
+        run, setup, (point, y, residuals, *_) = driver.run, self._setup, driver.run.iterate
+        if verdict.status == "infeasible" and (relief := _relief(run.iterate, setup.plain.model, run.tol)) is not None:
+            setup.go_on(driver, replace(setup.choices, relief=relief), point.x[: run.model.layout.size])
+            return True
+        if verdict.status == "optimal":
+            fall = self._first_objective - point.objective
+            move = recentring.at_pass(run.iterate, run.scale.size(point.x), run.tol, fall)
+        else:
+            move = recentring.at_stall(run.iterate, run.tol, final=verdict is not status.UNFINISHED)
+        if move is None:
+            return False
+        setup.go_on(driver, replace(setup.choices, coordinates=move.coordinates), move.x, y)
+        import os
+
+        if os.environ.get("DBG"):
+            print(
+                "MOVE",
+                driver.history.iterations,
+                verdict.status,
+                verdict.reason[:30],
+                move.coordinates.basis is not None,
+                point.objective,
+                flush=True,
+            )
+        if verdict.status in status.SOLVED and driver.run.iterate.residuals.infeasibility <= status.CLOSE * run.tol:
+            self._unconfirmed = Unconfirmed(run, verdict, point.objective - least_gain(point, residuals.y, run.tol))
+        return True
+
+    def _runs_off(self, run: Run) -> Verdict | None:
+        """The verdict on a best value that is not attained, where the run's own split or coordinates hide that."""
+        setup, (point, _, residuals, *_) = self._setup, run.iterate
+        if run.model.constant_objective:
+            return None
+        if setup.choices.keep_convex:  # a generic term does not show its tail
+            usual = setup.splits.get(Choices(coordinates=setup.choices.coordinates)).model
+            point = usual.at(usual.padded(point.x))
+            limit = recession.in_tail(point, point.slopes, Scale(usual, point, True).size(point.x), run.tol)
+        else:
+            limit = recession.in_tail(point, residuals.y, run.scale.size(point.x), run.tol)
+        if limit:
+            return status.levels_off(point, limit.direction != 0, limit.value)._replace(final=run.convex)
+        plain, unit = setup.plain.model, self._first_unit
+        if not run.model.layout.coordinates.moved or unit is None or (plain.m, plain.n) != (run.model.m, unit.size):
             return None
         point = _in_users_numbers(run.iterate.point, plain)
         size = np.maximum(np.abs(point.x), FLOOR * unit)
-        if point.differentiable and runs_away(point, y, run.merit.weights, size, unit, Orderings()):
-            return status.levels_off(point, status.grown(point, unit))
-        return None
-
-    def _goes_on(self, driver: Driver, verdict: Verdict) -> bool:
-        run, setup, iterate = driver.run, self._setup, driver.run.iterate
-        size, passed = run.scale.size(iterate.point.x), verdict.status == "optimal"
-        hopeless = verdict.final and not passed and verdict.status != "infeasible"
-        if hopeless or driver.trail.interior or iterate.point is self._suited or self._moves >= MOST_MOVES:
-            return False
-        if verdict.status == "infeasible" and (relief := _relief(iterate, setup.plain.model)) is not None:
-            setup.go_on(driver, replace(setup.choices, relief=relief), iterate.point.x[: run.model.layout.size])
-        elif move := recentring.at_end(iterate, size, run.tol, passed, self._first_objective - iterate.point.objective):
-            setup.go_on(driver, replace(setup.choices, coordinates=move.coordinates), move.x, iterate.y)
-            import os
-
-            if os.environ.get("DBG"):
-                print(
-                    "MOVE",
-                    driver.history.iterations,
-                    verdict.status,
-                    verdict.reason[:30],
-                    move.coordinates.basis is not None,
-                    iterate.point.objective,
-                    flush=True,
-                )
-        else:
-            return False
-        self._moves += 1
-        if verdict.status == "optimal" and driver.run.iterate.residuals.infeasibility <= status.CLOSE * run.tol:
-            gain = least_gain(iterate.point, iterate.residuals.y, run.tol)
-            self._unconfirmed = Unconfirmed(run, iterate.point.objective - gain)
-        return True
+        far = point.differentiable and runs_away(point, residuals.y, run.merit.weights, size, unit, Orderings())
+        return status.levels_off(point, status.grown(point, unit)) if far else None
 
 
 def _in_users_numbers(point: Point, plain: Composite) -> Point:
     return plain.at(plain.padded(point.model.layout.to_user(point.x)))
 
 
-def _relief(iterate: Iterate, plain: Composite) -> Array | None:
-    """The violations, if each is no more than the rounding of the large numbers that centring has taken out."""
+def _relief(iterate: Iterate, plain: Composite, tol: float) -> Array | None:
+    """The violations, if each is no more than the rounding of the data that centring has taken out."""
     point, model = iterate.point, iterate.point.model
     if not model.layout.coordinates.moved or model.choices.relief is not None or plain.m != model.m:
         return None
     users = _in_users_numbers(point, plain)
-    rounding = ROUNDING * (users.push_sizes(np.abs(users.x)) + users.trace.magnitude)
+    terms = users.push_sizes(np.abs(users.x)) + users.trace.magnitude
+    rounding = ROUNDING * terms + tol * np.minimum(terms / 4, DECIMALS)
     violated = point.violations > iterate.residuals.rounding
     within = (point.violations <= rounding) & model.scalar
     return point.c * (point.violations > 0) * model.scalar if within[violated].all() else None
 
 
-def _hidden_by_rounding(point: Point, plain: Composite) -> Verdict | None:
+def _hidden_by_rounding(run: Run, plain: Composite, verdict: Verdict) -> Verdict | None:
     """The verdict if the user's numbers cannot hold the answer, because their terms cancel in nearly all digits."""
-    layout, coordinates = point.model.layout, point.model.layout.coordinates
-    if np.any(coordinates.hidden):
-        return status.hidden_by_rounding(layout.names(np.asarray(coordinates.hidden)), "user_limit")
-    if not largest(noisy := np.asarray(coordinates.noise) > BLURRED):
+    point, layout = run.iterate.point, run.model.layout
+    if np.any(layout.coordinates.hidden):
+        return status.hidden_by_rounding(layout.names(np.asarray(layout.coordinates.hidden)), "user_limit")
+    if not largest(noisy := np.asarray(layout.coordinates.noise) > BLURRED):
         return None
     change, terms = abs(_in_users_numbers(point, plain).objective - point.objective), objective_terms(point)
     if change <= BLURRED * terms:
         return None
-    names = layout.names(coordinates.changed_by(noisy))
-    return status.hidden_by_rounding(names, "optimal_inaccurate" if change <= LOST * terms else "user_limit")
+    usable = verdict.status in status.SOLVED and change <= LOST * terms
+    names = layout.names(layout.coordinates.changed_by(noisy))
+    return status.hidden_by_rounding(names, "optimal_inaccurate" if usable else "user_limit")

@@ -137,7 +137,7 @@ def _outside_hidden_domain(problem: Any, model: Composite, outcome: Outcome) -> 
         return None
     with guarded(problem.constraints):
         trace = model.at(model.padded(outcome.x)).trace
-    negative = next((op.node for op in powers if (trace.argument(op) < -1e-8 * np.abs(outcome.unit).min()).any()), None)
+    negative = next((op.node for op in powers if (trace.argument(op) < -1e-8 * outcome.size.min()).any()), None)
     return negative if negative is not None and problem.is_dcp() else None
 
 

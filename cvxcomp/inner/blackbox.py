@@ -1,17 +1,18 @@
 """The derivative rule of a user's Python function."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 
-from cvxcomp.atoms.differences import STEP, column_groups, differences, unflatten
+from cvxcomp.atoms.differences import BENT, STEP, column_groups, differences, shortening, unflatten
 from cvxcomp.atoms.function import Function
 from cvxcomp.errors import ModelError
 from cvxcomp.inner.rules import Pattern, Rule
 from cvxcomp.lazy import cached_property
-from cvxcomp.linalg.arrays import MAX_SPARSE_ENTRIES, NO_INDEX, NO_VALUES, Array, Shape, dense, require_memory
+from cvxcomp.linalg.arrays import MAX_SPARSE_ENTRIES, NO_INDEX, NO_VALUES, Array, Shape, dense, largest, require_memory
 
 MEMORY_ENTRIES = 4_000_000  # results kept so that no point is evaluated twice: 32 MB
 MAX_DIFFERENCED_GROUPS = 20  # beyond this, BFGS costs fewer calls than differencing the Jacobian
@@ -30,6 +31,7 @@ class BlackBox(Rule):
     def forget(self) -> None:
         self.memory: dict[tuple[str, bytes], Array] = {}
         self.sizes = np.zeros(self.varying.size)
+        self.shares, self.largest_value = np.full(self.varying.size, np.nan), 0.0  # of the usual steps, once tried
 
     @cached_property
     def pattern(self) -> Any:
@@ -103,6 +105,7 @@ class BlackBox(Rule):
     def _slopes(self, a: Array) -> Array:
         rows, cols = self.pattern.row, self.pattern.col
         if self.function.jac is None:
+            self._shorten_steps(a)
             return differences(self.value, a, self._steps(a), rows, cols, self.groups)
         jacobian = self.function.jacobian(unflatten(a, self.shapes), self.outputs)
         entries = _entries(jacobian, rows, cols)
@@ -131,7 +134,24 @@ class BlackBox(Rule):
     def _steps(self, a: Array) -> Array:
         self.sizes = np.maximum(self.sizes, np.abs(a))
         size = np.maximum(np.abs(a), SMALLEST_STEP_SIZE * self.sizes)
-        return np.asarray(STEP * np.where(size > 0, size, 1.0))
+        return np.asarray(STEP * np.where(size > 0, size, 1.0) * np.nan_to_num(self.shares, nan=1.0))
+
+    def _shorten_steps(self, a: Array) -> None:
+        """Where the function bends within the usual step. Unless it does, this costs no further call."""
+        here, steps = self.value(a), self._steps(a)
+        self.largest_value = max(self.largest_value, largest(here))
+
+        def bend(step: Array, share: float) -> float:
+            step = (a + share * step) - a
+            ahead, behind = self.value(a + step), self.value(a - step)
+            return largest(ahead - 2 * here + behind) / (
+                max(self.largest_value, largest(ahead), largest(behind)) or 1.0
+            )
+
+        for group in np.unique(self.groups[self.varying & np.isnan(self.shares)]):
+            step = steps * (self.groups == group)
+            if bend(step, 1.0) > BENT:
+                self.shares[self.groups == group] = shortening(partial(bend, step))
 
     def _once(self, role: str, a: Array, compute: Callable[[], Array]) -> Array:
         key = role, a.tobytes()

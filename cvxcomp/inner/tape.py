@@ -246,19 +246,31 @@ class Trace:
         second = self._second(y)
         return [self.adjoints(0 * y, extra=second(self.tangents(d, False)[1]))[: self.tape.n] for d in directions]
 
-    def gradient_error(self, y: Array) -> Array:
-        """How much J' y can change if each term of each argument changes by its own size."""
-        errors, extra = np.abs(self.v), []
-        parts = zip(self.tape.levels, self.offsets, self.slopes, self.curvatures(self.adjoints(y)), strict=False)
-        for level, offset, slopes, h in parts:
-            moves, (rows, cols) = level.operator.absolute.apply(errors) + np.abs(offset), level.hessian_pattern
-            errors[level.place] += level.forward(np.abs(slopes), moves)
-            extra.append(accumulate(rows, np.abs(h) * moves[cols], moves.size))
-        return self.adjoints(np.abs(y), True, extra)[: self.tape.n]
+    @cached_property
+    def _errors(self) -> tuple[Array, list[Array]]:
+        """How much v, and each level's arguments, can change if each term of each argument changes by its own size."""
+        errors, moves = np.abs(self.v), []
+        for level, offset, slopes in zip(self.tape.levels, self.offsets, self.slopes, strict=False):
+            moves.append(level.operator.absolute.apply(errors) + np.abs(offset))
+            errors[level.place] += level.forward(np.abs(slopes), moves[-1])
+        return errors, moves
 
-    def curvature_terms(self, y: Array, d: Array) -> float:
-        """The sum of the sizes of the terms that make up d' W d, for the Hessian W of y . value."""
-        parts = zip(self.tape.levels, self.curvatures(self.adjoints(y)), self.tangents(d, False)[1], strict=True)
+    @property
+    def value_errors(self) -> Array:
+        """The same for the outputs."""
+        return np.nan_to_num(self.tape.output.absolute.apply(self._errors[0]), posinf=0.0)
+
+    def adjoint_errors(self, y: Array) -> Array:
+        """The same for the adjoints of y."""
+        extra = []
+        for level, h, moves in zip(self.tape.levels, self.curvatures(self.adjoints(y)), self._errors[1], strict=True):
+            rows, cols = level.hessian_pattern
+            extra.append(accumulate(rows, np.abs(h) * moves[cols], moves.size))
+        return self.adjoints(np.abs(y), True, extra)
+
+    def curvature_terms(self, curvatures: Sequence[Array], d: Array) -> float:
+        """The sum of the sizes of the terms that make up d' W d, where W comes from these second derivatives."""
+        parts = zip(self.tape.levels, curvatures, self.tangents(d, False)[1], strict=True)
         return float(sum(np.abs(h * a[v.hessian_pattern[0]] * a[v.hessian_pattern[1]]).sum() for v, h, a in parts))
 
     def second_order(self, y: Array, d: Array, dy: Array, seed: Array | None = None) -> tuple[Array, Array]:

@@ -36,6 +36,7 @@ PIVOTED_UP_TO = 90  # rows and columns; pivoting is the most accurate, and costs
 WIDE_FROM = 20  # dense rows; with fewer, a sparse factorisation is as fast
 THIN, THIN_FROM = 50, 250  # a row this many times shorter than n is thin; below this n, sorting rows does not pay
 DENSE_UP_TO = 6000  # variables of a sparse system that may be made dense
+DENSE_SPEEDUP = 4.0  # how many times faster a multiplication is in LAPACK than in a multifrontal factorisation
 SINGLE_FROM = 1e7  # multiplications in a product
 SOUND = 1e-2  # of its diagonal entry: a pivot this large has kept enough digits of single precision
 SOFT = 1e-4  # a compliance from which a row can join H at the cost of four digits at most
@@ -171,12 +172,14 @@ class Condensed(System):
 
     dual_floor = 1e-9
 
-    def __init__(self, H: Hessian, R: Array) -> None:
+    def __init__(self, H: Hessian, R: Matrix) -> None:
         super().__init__(H, R)
         # Bounds and lifted kinks give rows of a few entries, whose share of the product is cheap apart.
-        self.thin = THIN * np.count_nonzero(R, axis=1) <= self.n if self.n >= THIN_FROM else np.zeros(self.k, bool)
+        self.thin = np.zeros(self.k, bool)
+        if self.n >= THIN_FROM:
+            self.thin = THIN * (row_counts(R) if sp.issparse(R) else np.count_nonzero(R, axis=1)) <= self.n
         self.few: Matrix = sp.csr_array(R[self.thin]) if self.thin.any() else None
-        self.full: Array = R[~self.thin] if self.thin.any() else R
+        self.full = dense(R[~self.thin] if self.thin.any() else R)
         self.root = np.empty(self.full.shape)  # work space
 
     def _factor(self, shift: Array, q: Array, check: bool) -> bool:
@@ -293,7 +296,9 @@ def _suitable(H: Hessian, R: Matrix, orderings: Orderings, pivoting: bool) -> Sy
                 return Wide(H, R, single)
         full = np.count_nonzero(row_counts(R) > n / 3) + np.count_nonzero(row_counts(H.matrix) > n / 3)
         if not (n / 3 < full and n <= DENSE_UP_TO and R.shape[0] * n <= 10 * (R.nnz + H.matrix.nnz)):
-            return Sparse(H, R, orderings, pivoting)
+            sparse = Sparse(H, R, orderings, pivoting)
+            filled = n <= DENSE_UP_TO and DENSE_SPEEDUP * sparse.ldl.work > n**3 / 3
+            return Condensed(Hessian(H.toarray()), R) if filled else sparse
         H, pivoting = Hessian(H.toarray()), True  # the factors would be full
     require_memory(float(R.shape[1]) ** 2, "The dense Newton system")
     return (Pivoted if sum(R.shape) <= PIVOTED_UP_TO else PartlyCondensed if pivoting else Condensed)(H, dense(R))

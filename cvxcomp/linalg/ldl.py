@@ -86,11 +86,16 @@ class SparseLdl:
         self._places, self.diagonal, self._count = places[:-size], places[-size:], keys.size
         starts = keys.searchsorted(size * np.arange(size + 1))
         upper = sp.csc_matrix((np.ones(keys.size), keys % size, starts), (size, size))
-        self._suspect = upper if may_fill and not pivoting and multifrontal.feral and _has_wide_band(upper) else None
         self.factors: Static | Multifrontal | Lu = Static(upper)
-        if pivoting or self._suspect is not None:
-            self.factors = Multifrontal(upper) if multifrontal.feral else Lu(upper, n)
         self.fills_lightly = False  # whether it has shown itself to, for all its band
+        self.work = 0.0  # multiplications in a factorisation, if it fills heavily
+        if pivoting:
+            self.factors = Multifrontal(upper) if multifrontal.feral else Lu(upper, n)
+        elif may_fill and multifrontal.feral and _has_wide_band(upper):
+            counts = (fronts := Multifrontal(upper)).column_counts()
+            self.fills_lightly = counts.sum() < HEAVY_FILL * upper.nnz
+            if not self.fills_lightly:
+                self.factors, self.work = fronts, float(counts @ counts)
         self.factored: Array | None = None  # the entries that the factors belong to
 
     def entries(self, H: Matrix, R: Matrix) -> Array:
@@ -98,11 +103,6 @@ class SparseLdl:
 
     def factor(self, entries: Array) -> bool:
         self.factored = entries if self.factors.factor(entries) else None
-        if self._suspect is not None and isinstance(self.factors, Multifrontal) and self.factored is not None:
-            upper, self._suspect = self._suspect, None
-            if self.factors.entries() < HEAVY_FILL * upper.nnz:
-                self.factors, self.fills_lightly = Static(upper), True
-                return self.factor(entries)
         return self.factored is not None
 
 

@@ -47,8 +47,9 @@ class Multifrontal:
     def factor(self, entries: Array) -> bool:
         return bool(np.isfinite(entries).all()) and self._factor(entries[self._order])
 
-    def entries(self) -> int:
-        return int(self._solver.factor_nnz)
+    def column_counts(self) -> Array:
+        """The entries in each column of L, from the pattern alone."""
+        return np.asarray(feral.analyze(self._matrix()).col_counts, float)
 
     def negative_pivots(self) -> int:
         return int(self._solver.num_negative_eigenvalues)
@@ -56,12 +57,14 @@ class Multifrontal:
     def solve(self, rhs: Array) -> Array:
         return np.asarray(self._solver.solve(rhs))
 
+    def _matrix(self) -> Any:
+        lower = self._lower
+        return feral.CscMatrix(lower.shape[0], np.int64(lower.indptr), np.int64(lower.indices), lower.data)
+
     def _factor(self, values: Array) -> bool:
         if self._key not in _THREAD.factors:
             _THREAD.forget_unused()
-            lower = self._lower
-            matrix = feral.CscMatrix(lower.shape[0], np.int64(lower.indptr), np.int64(lower.indices), lower.data)
-            _THREAD.factors[self._key] = Factors(matrix, feral.Solver(parallel=False, scaling="none"))
+            _THREAD.factors[self._key] = Factors(self._matrix(), feral.Solver(parallel=False, scaling="none"))
         (matrix, solver), self._last = _THREAD.factors[self._key], (threading.get_ident(), values)
         matrix.set_values(values)
         try:

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from cvxcomp.inner.operator import Operator
-from cvxcomp.linalg.arrays import EPS, TINY, Array, largest
+from cvxcomp.linalg.arrays import EPS, TINY, Array, column_maxima, largest
 from cvxcomp.model.point import Point
 
 FAR = 1e3  # times its width: from here, errors of tol times a variable's size begin to show
@@ -74,3 +74,21 @@ def between_roots(point: Point, active: Array) -> Array:
     np.maximum.at(highest, entries[held], model.roots[held])
     apart = highest - lowest
     return np.where((apart > 0) & (FAR * apart < np.abs(point.x)), apart, np.nan)[: model.layout.size]
+
+
+def within_violated(point: Point, tol: float) -> Array:
+    """For a far variable in a cone or a nonlinear constraint that is violated by its own measure: its width there."""
+    model = point.model
+    own = np.where(model.scalar, np.abs(point.trace.offsets[-1]) * ~model.linear, model.h.uniform(np.abs(point.c)))
+    violated = (model.h.uniform(point.violations) > FAR * tol * own) & (own > 0)
+    if not largest(violated):
+        return np.full(model.layout.size, np.nan)
+    width = 1 / column_maxima(point.abs_J, np.where(violated, 1 / own, 0.0))
+    return np.where(FAR * width < np.abs(point.x), width, np.nan)[: model.layout.size]
+
+
+def by_slopes(point: Point) -> Array:
+    """The widths of the variables that are far by the Jacobian alone, as a Python function shows no forms. Else NaN."""
+    rows = ~point.model.linear & (np.arange(point.c.size) > 0)
+    width = largest(point.trace.magnitude[rows]) / column_maxima(point.abs_J, 1.0 * rows)
+    return np.where((width > 0) & (FAR**2 * width < np.abs(point.x)), width, np.nan)[: point.model.layout.size]

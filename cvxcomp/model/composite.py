@@ -208,6 +208,13 @@ class Composite:
         return output.rows[keep], output.cols[keep], output.vals[keep]
 
     @cached_property
+    def widths(self) -> Array:
+        """The typical size of each entry of x, where the coordinates have one. Otherwise zero."""
+        widths = np.zeros(self.n)
+        widths[: self.layout.size] = self.layout.coordinates.width
+        return widths
+
+    @cached_property
     def movable(self) -> Array:
         """The entries of x that other coordinates may change. A user's prox may need its argument as it stands."""
         movable, (rows, entries, _) = np.ones(self.n, bool), self.plain

@@ -44,8 +44,11 @@ class Coordinates:
 
     def rounding(self, z: Array) -> Array:
         """How far `to_user` may be off."""
-        terms = np.abs(z) if self.basis is None else abs(self.basis) @ np.abs(z)
-        return np.asarray(0 * z if self.centre is None else 16 * EPS * (np.abs(self.centre) + terms))
+        return np.asarray(0 * z if self.centre is None else 16 * EPS * (np.abs(self.centre) + self.sizes(np.abs(z))))
+
+    def sizes(self, sizes: Array) -> Array:
+        """How far x can move, if z moves by these."""
+        return sizes if self.basis is None else np.asarray(abs(self.basis) @ sizes)
 
     def push(self, d: Array) -> Array:
         """The change in x for a change d in z."""
@@ -63,7 +66,7 @@ class Coordinates:
 
     def changed_by(self, entries: Array) -> Array:
         """The entries of x that change with some entries of z."""
-        return entries if self.basis is None else np.asarray(abs(self.basis) @ (1.0 * entries) > 0)
+        return self.sizes(1.0 * entries) > 0
 
     def substituted(self, form: Form) -> Form:
         """A form of x as a form of z."""

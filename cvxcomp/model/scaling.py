@@ -54,9 +54,7 @@ class Scale:
             span = np.minimum(span, self._range_by_curvature(point, sizes))
             span = np.where(np.isfinite(span), np.minimum(span, MOST_FROM_ZERO * whole), np.inf)
             unit = np.where(small & (size <= NEGLIGIBLE * np.where(np.isfinite(span), span, 0.0)), span, unit)
-        self._width = np.zeros(model.n)
-        self._width[: model.layout.size] = model.layout.coordinates.width
-        unit = np.where(self._width > 0, np.maximum(np.abs(point.x), self._width), self._completed(unit))
+        unit = np.where(model.widths > 0, np.maximum(np.abs(point.x), model.widths), self._completed(unit))
         self.unit = self._consistent(point, unit)
         self.first_unit, self.objective = self.unit, 1.0
         self._measure(point)
@@ -183,7 +181,7 @@ class Scale:
 
     def _consistent(self, point: Point, unit: Array) -> Array:
         """Levelled and coupled units, with which a lifted variable can follow its kink however near zero that is."""
-        unit = self._coupled(np.where(self._width > 0, unit, self._levelled(unit.copy())))
+        unit = self._coupled(np.where(self.model.widths > 0, unit, self._levelled(unit.copy())))
         lifted = unit[self.model.unknowns :]
         np.maximum(lifted, self.model.lifted_sizes(point.x, unit), out=lifted)
         return unit

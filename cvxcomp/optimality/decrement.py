@@ -12,6 +12,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
+from cvxcomp.inner.dense_chain import DenseChain
 from cvxcomp.lazy import cached_property
 from cvxcomp.linalg.arrays import TINY, Array, Matrix, accumulate, take_rows
 from cvxcomp.linalg.hessian import Hessian
@@ -31,6 +32,7 @@ class Valley(NamedTuple):
     mixing: Matrix
     curvature: Array  # along each column
     noise: Array  # the relative error of the slopes along each column
+    step: Array  # Newton's, within those directions
     gain: float  # the decrement's share in those directions
     hidden: Array  # the variables in a direction that is too narrow for double precision
 
@@ -55,7 +57,9 @@ def least_gain(point: Point, y: Array, tol: float) -> float:
 
 
 def _terms(point: Point, y: Array) -> float:
-    return objective_terms(point) + float(np.abs(y) @ point.violations)
+    """A linear objective has no size but that of its variables."""
+    terms = objective_terms(point) or float(point.push_sizes(np.maximum(np.abs(point.x), point.model.widths))[0])
+    return terms + float(np.abs(y) @ point.violations)
 
 
 class Decrement:
@@ -69,7 +73,7 @@ class Decrement:
         self.noise = self._relative_noise * point.trace.pull(np.abs(y), True)
         terms = _terms(point, y)
         self.least_gain = tol * terms + rounding + TINY
-        self.terms = (terms or float(point.push_sizes(np.abs(point.x))[0])) + RESOLVED * rounding + TINY
+        self.terms = terms + RESOLVED * rounding + TINY
         pressure = np.where(model.objective, point.steepness, model.h.uniform(np.abs(y)))
         self.weights = np.where(model.smooth, point.stiffness, pressure**2 / self.terms)
         slack = model.h.one_sided & ~model.objective & (pattern != 0) & (point.c < 0)
@@ -92,14 +96,19 @@ class Decrement:
         rows, entries, multiples = self.point.model.plain
         return accumulate(entries, self.weights[rows] * multiples**2, self.gradient.size)
 
+    @property
+    def affordable(self) -> bool:
+        """Whether M is worth forming."""
+        model = self.point.model
+        large = float(model.n) ** 2 * model.m > MOST_DENSE_WORK
+        if large and (model.tape.has_dense_data or isinstance(model.tape.chain, DenseChain)):
+            return False
+        return bool(np.isfinite(self.matrix.norm()))
+
     @cached_property
     def available(self) -> bool:
-        """Whether M is worth forming, and can be factored."""
-        model = self.point.model
-        dense = model.tape.has_dense_data or not self.point.matrix_free
-        if dense and float(model.n) ** 2 * model.m > MOST_DENSE_WORK and not sp.issparse(self.point.J[:0]):
-            return False
-        return bool(np.isfinite(self.matrix.norm())) and self._narrow.factored
+        """Whether it can be factored too."""
+        return self.affordable and self._narrow.factored
 
     @cached_property
     def matrix(self) -> Hessian:
@@ -114,26 +123,48 @@ class Decrement:
 
     @property
     def own_curvature(self) -> Array:
-        """The same without the constraints."""
-        J, weights = self.point.J, self.weights * ~self.point.model.objective
-        return np.asarray(np.abs(self.matrix.diagonal() - weights @ (J * J)) + ROUNDING * self.curvature + TINY)
+        """The same for the objective alone."""
+        point, objective = self.point, self.point.model.objective
+        W = point.hessian(self.y * objective).diagonal() if point.model.tape.exact_hessian else 0.0
+        return np.asarray(np.abs(W + (self.weights * objective) @ (point.J * point.J)) + TINY)
 
     @cached_property
     def gain(self) -> float:
         """g' M^-1 g / 2, without the directions in which the slope is mere rounding."""
-        gradient = self.gradient * self._unit
-        return abs(float(gradient @ self._narrow.solve(gradient))) / 2 + self.valley.gain
+        return abs(float(self.gradient @ self._wide_step)) / 2 + (
+            self.valley.gain if self._slopes_along_valley else 0.0
+        )
+
+    @property
+    def step(self) -> Array:
+        """-M^-1 g, likewise."""
+        return self._wide_step + self.valley.step if self._slopes_along_valley else self._wide_step
+
+    @cached_property
+    def _wide_step(self) -> Array:
+        return np.asarray(-self._narrow.solve(self.gradient * self._unit) * self._unit)
+
+    @cached_property
+    def _slopes_along_valley(self) -> bool:
+        """Whether the gradient that is left after that step could gain anything. It spares finding the directions."""
+        entries, unit = self._narrow.entries, self._unit
+        if not entries.size:
+            return False
+        left = self.gradient + self._times(self._wide_step / (unit + TINY)) / (unit + TINY)
+        return bool(np.sum((left**2 / (self._by_own_rows + self._floor + TINY))[entries]) > self.least_gain)
 
     @cached_property
     def valley(self) -> Valley:
         narrow, unit, n = self._narrow, self._unit, self._unit.size
         rows, columns, values = [np.arange(n)], [np.arange(n)], [np.ones(n)]
-        curvature, noise, gain, hidden = self.curvature.copy(), self._relative_noise - ROUNDING, 0.0, np.zeros(n, bool)
+        curvature, noise = self.curvature.copy(), self._relative_noise - ROUNDING
+        step, hidden = np.zeros(n), np.zeros(n, bool)
         for v, entries, bend, resolved, nested in narrow.directions(self._times, self._rounding):
             d = v * unit
             slope, floor = narrow.sums(self.gradient * d), narrow.sums(self._floor * d**2)
             sloping = np.abs(slope) > narrow.sums(self.noise * np.abs(d))
-            gain += float(np.sum((slope**2 / (np.abs(bend) + floor + TINY))[sloping])) / 2
+            lengths = -slope * sloping / (np.abs(bend) + floor + TINY)
+            step += lengths[narrow.block] * d
             involved = np.abs(v) > np.maximum(NEGLIGIBLE * np.sqrt(np.abs(bend)), ROUNDING)[narrow.block]
             kept = (resolved | sloping) & (entries >= 0)
             hidden |= involved & (nested & ~sloping)[narrow.block]
@@ -143,7 +174,7 @@ class Decrement:
             column = entries[narrow.block[others]]
             rows, columns, values = [*rows, others], [*columns, column], [*values, d[others] / unit[column]]
         mixing = sp.csr_array((np.concatenate(values), (np.concatenate(rows), np.concatenate(columns))), (n, n))
-        return Valley(mixing, curvature, noise, gain, hidden)
+        return Valley(mixing, curvature, noise, step, -float(self.gradient @ step) / 2, hidden)
 
     @cached_property
     def _unit(self) -> Array:
@@ -165,9 +196,22 @@ class Decrement:
 
     def _rounding(self, v: Array) -> Array:
         """The error of v' M v, by block."""
-        trace = self.point.trace
-        terms = trace.curvature_terms(self.y, v * self._unit) if trace.tape.exact_hessian else 0.0
-        return self._column_noise(v) + CANCELLED * terms
+        trace, error = self.point.trace, self._column_noise(v)
+        if any(level.implicit for level in trace.tape.levels):  # the terms of their curvature are not at hand
+            return error + CANCELLED * self._narrow.sums(v**2)
+        return error + (
+            trace.curvature_terms(self._curvature_errors, v * self._unit) if trace.tape.exact_hessian else 0.0
+        )
+
+    @cached_property
+    def _curvature_errors(self) -> list[Array]:
+        """Those of each level's second derivatives. Where residuals or multipliers vanish, these are all error."""
+        point, trace = self.point, self.point.trace
+        rows = trace.push(np.abs(point.x), True) + trace.magnitude + TINY
+        y = CANCELLED * np.abs(self.y) + np.where(
+            point.model.smooth, point.stiffness * ROUNDING * rows, self.least_gain / rows
+        )
+        return trace.curvatures(trace.adjoints(y, True) + ROUNDING * trace.adjoint_errors(self.y))
 
     def _column_noise(self, v: Array) -> Array:
         """What the rounding of J alone adds to it."""

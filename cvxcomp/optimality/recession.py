@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from cvxcomp.inner import limits
-from cvxcomp.linalg.arrays import NO_VALUES, Array, largest
+from cvxcomp.linalg.arrays import NO_VALUES, UNDERFLOW, Array, largest
 from cvxcomp.linalg.kkt import Orderings, system
 from cvxcomp.model.point import Point
 from cvxcomp.optimality.decrement import Decrement, objective_terms
@@ -46,21 +46,25 @@ def along(point: Point, step: Array, size: Array, tol: float) -> Limit | None:
     return None
 
 
-def in_tail(decrement: Decrement, size: Array, tol: float, orderings: Orderings) -> Limit | None:
+def in_tail(point: Point, y: Array, size: Array, tol: float) -> Limit | None:
     """The same from a point so far out that rounding hides the fall. It shows behind the point, in a function's tail."""
-    point, model = decrement.point, decrement.point.model
-    if not decrement.available:
+    model = point.model
+    if not (model.tape.has_tails and point.differentiable and limits.faded(point.trace)):
         return None
-    shift, d = FLAT * decrement.terms / size**2, point.x * (np.arange(model.n) < model.layout.size)
+    decrement = Decrement(point, y, 1 * (y == 0), tol)
+    if not decrement.affordable:
+        return None
+    shift, d = np.full(model.n, FLAT), point.x * (np.arange(model.n) < model.layout.size)
     d[: model.layout.size] -= model.layout.coordinates.from_user(np.zeros(model.layout.size))
-    kkt = system(decrement.matrix, decrement.matrix.matrix[:0], orderings)
+    M, d = decrement.matrix.scaled(size, 1 / max(decrement.terms, UNDERFLOW)), d / size
+    kkt = system(M, M.matrix[:0], Orderings())
     if not kkt.factor(shift, NO_VALUES, check=False):
         return None
     for _ in range(2):  # the part of x that lies in flat directions
         d = kkt.solve(shift * d, NO_VALUES)[0]
-    if not largest(d / size) > 0.5:
+    if not largest(d) > 0.5:
         return None
-    behind, hinges = model.at(point.x - (d := _cleaned(d, size))), model.objective & model.h.one_sided
+    behind, hinges = model.at(point.x - (d := _cleaned(d * size, size))), model.objective & model.h.one_sided
     if not (
         behind.finite
         and behind.objective > point.objective + decrement.least_gain

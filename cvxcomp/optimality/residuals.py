@@ -71,8 +71,11 @@ def kkt_residuals(
 
     held = (pattern == 0) & ~model.smooth
     active = (model.h.uniform(1.0 * held) > 0) & ~model.smooth
+    rounding = ROUNDING * (variation + magnitude)
+    if model.graph.centred:  # a function may still take the large numbers themselves
+        rounding += np.minimum(EPS * point.trace.value_errors, MOST_ROUNDING * (variation + magnitude))
     sizes = Sizes(
-        size, variation, rows, ROUNDING * (variation + magnitude), active & ~model.objective,
+        size, variation, rows, rounding, active & ~model.objective,
         _kink_weights(point, y, held), _off_bounds(point, active),
     )  # fmt: skip
     stationarity = _stationarity(point, y, sizes, tol, step, distance)
@@ -132,7 +135,7 @@ def _relative_error(
         terms += np.where(free, np.minimum(B, LARGEST_MULTIPLIER * F / s), B) + ROUNDING / tol * B
         terms += point.pull_sizes(sizes.active * (WEAK * F) / sizes.rows)
     if model.graph.centred:  # what is left to cancel there can be far larger than the slopes
-        terms += np.fmin(EPS * point.trace.gradient_error(y), MOST_ROUNDING * terms) / tol
+        terms += np.fmin(EPS * point.trace.adjoint_errors(y)[: model.n], MOST_ROUNDING * terms) / tol
     gradient = point.pull(y)
     errors = np.abs(gradient) / (terms + TINY)
     if point.trace.in_tail:

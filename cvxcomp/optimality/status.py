@@ -26,6 +26,7 @@ class Verdict(NamedTuple):
     final: bool = True  # whether no remedy could change it
 
 
+SOLVED = ("optimal", "optimal_inaccurate")
 OPTIMAL = Verdict("optimal", "The point is feasible and stationary within tol; it may be a local solution only.")
 UNFINISHED = Verdict("user_limit", "The run has not ended.", final=False)
 UNBOUNDED = Verdict("unbounded", "Feasible iterates diverge while the objective keeps improving; bound the variables.")
