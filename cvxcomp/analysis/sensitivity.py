@@ -35,7 +35,8 @@ SAME_POINT = 1e-3  # of the variables' sizes: what that may move it by
 def polished(solution: Solution) -> Solution:
     """The same solution in the usual split, with no narrow valley and to machine precision, whatever found it."""
     point, options = solution.evaluate()[0], Options(penalty=solution.penalty, max_iter=30, mu=1e-8)
-    layout, decrement = point.model.layout, Decrement(point, solution.y, solution.residuals.pattern, options.tol)
+    layout = point.model.layout
+    decrement = Decrement(point, solution.y, solution.residuals.pattern, solution.unit, options.tol)
     move = along_valleys(decrement) if decrement.may_be_narrow and decrement.available else None
     accurate = solution.residuals.error <= POLISHED or not point.model.tape.exact_hessian
     if accurate and not (move or solution.choices.keep_convex):

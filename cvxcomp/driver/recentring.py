@@ -38,7 +38,7 @@ def at_start(model: Composite, x: Array) -> Move | None:
 def at_pass(iterate: Iterate, size: Array, tol: float, fall: float) -> Move | None:
     """Better coordinates for a point that has passed the test with these sizes, after the objective fell by `fall`."""
     point, residuals = iterate.point, iterate.residuals
-    decrement = Decrement(point, residuals.y, residuals.pattern, tol)
+    decrement = Decrement(point, residuals.y, residuals.pattern, iterate.linearisation.unit, tol)
     spare = decrement.least_gain - duality_gap(point, residuals.y, iterate.step)
     refuted = not (spare >= 0 and decrement.plainly_small) and decrement.available and decrement.gain > spare
     refuted = refuted and not _vanishes(decrement, decrement.gain - spare, size, tol, fall)
@@ -48,13 +48,15 @@ def at_pass(iterate: Iterate, size: Array, tol: float, fall: float) -> Move | No
     return _move(decrement, width, mix=refuted)
 
 
-def at_stall(iterate: Iterate, tol: float, final: bool) -> Move | None:
+def at_stall(iterate: Iterate, size: Array, tol: float, fall: float, final: bool) -> Move | None:
     """The same for a point that has not passed. Unless it is the run's `final` one, only a valley calls for a move."""
     point, residuals = iterate.point, iterate.residuals
-    decrement = Decrement(point, residuals.y if residuals.feasible else iterate.y, residuals.pattern, tol)
+    y = residuals.y if residuals.feasible else iterate.y
+    decrement = Decrement(point, y, residuals.pattern, iterate.linearisation.unit, tol)
     width = _widths(iterate, np.abs(point.x))
     gains = decrement.available and decrement.gain > decrement.least_gain
     narrow = gains and decrement.valley.gain > decrement.gain / 2
+    narrow = narrow and (final or not _vanishes(decrement, decrement.gain, size, tol, fall))
     if final and residuals.feasible and decrement.available and not gains:  # the rounding of x may be all that is left
         width = np.where(np.isnan(width), _by_curvature(decrement, np.abs(point.x)), width)
     return _move(decrement, width, mix=narrow) if final or narrow else None
@@ -84,7 +86,7 @@ def _vanishes(decrement: Decrement, gain: float, size: Array, tol: float, fall: 
     """
     model = decrement.point.model
     short = largest(decrement.step / size) <= (tol if model.is_fit or model.affine else tol**0.25)
-    return short and decrement.terms <= min(4 * gain, tol * fall)
+    return short and decrement.own_terms <= min(4 * (gain + decrement.least_gain), tol * fall)
 
 
 def _move(decrement: Decrement, width: Array, mix: bool) -> Move | None:

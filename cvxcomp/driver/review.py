@@ -14,22 +14,19 @@ from cvxcomp.ingredients.iterate import Iterate
 from cvxcomp.ingredients.run import Run
 from cvxcomp.linalg.arrays import Array, largest
 from cvxcomp.linalg.kkt import Orderings
+from cvxcomp.model.centring import DECIMALS, rounding_of_data
 from cvxcomp.model.composite import Composite
 from cvxcomp.model.point import Point
 from cvxcomp.model.scaling import FLOOR, Scale
 from cvxcomp.model.split import Choices
 from cvxcomp.optimality import recession, status
 from cvxcomp.optimality.decrement import least_gain, objective_terms
-from cvxcomp.optimality.residuals import ROUNDING
 from cvxcomp.optimality.runaway import runs_away
 from cvxcomp.optimality.status import Verdict
 
-DECIMALS = 100.0  # times tol, in the user's units: the conflict that data rounded to a few decimals can leave
 MOST_MOVES = 8  # each gains three digits or more, of sixteen; a stall may use some up
-BLURRED, LOST = (
-    1e-4,
-    0.1,
-)  # of the objective's terms: a change by rounding that is worth a warning, and one that is worse
+BLURRED = 1e-4  # of the objective's terms: a change by rounding that is worth a warning
+LOST = 0.1  # and one that leaves no answer
 
 
 class Unconfirmed(NamedTuple):
@@ -80,14 +77,14 @@ class Review:
 
     def _goes_on(self, driver: Driver, verdict: Verdict) -> bool:
         run, setup, (point, y, residuals, *_) = driver.run, self._setup, driver.run.iterate
-        if verdict.status == "infeasible" and (relief := _relief(run.iterate, setup.plain.model, run.tol)) is not None:
+        if verdict.status == "infeasible" and (relief := _relief(run.iterate, setup.plain.model)) is not None:
             setup.go_on(driver, replace(setup.choices, relief=relief), point.x[: run.model.layout.size])
             return True
+        size, fall = run.scale.size(point.x), self._first_objective - point.objective
         if verdict.status == "optimal":
-            fall = self._first_objective - point.objective
-            move = recentring.at_pass(run.iterate, run.scale.size(point.x), run.tol, fall)
+            move = recentring.at_pass(run.iterate, size, run.tol, fall)
         else:
-            move = recentring.at_stall(run.iterate, run.tol, final=verdict is not status.UNFINISHED)
+            move = recentring.at_stall(run.iterate, size, run.tol, fall, final=verdict is not status.UNFINISHED)
         if move is None:
             return False
         setup.go_on(driver, replace(setup.choices, coordinates=move.coordinates), move.x, y)
@@ -103,7 +100,7 @@ class Review:
                 point.objective,
                 flush=True,
             )
-        if verdict.status in status.SOLVED and driver.run.iterate.residuals.infeasibility <= status.CLOSE * run.tol:
+        if verdict.status in status.SOLVED and _as_good_as_feasible(driver.run):
             self._unconfirmed = Unconfirmed(run, verdict, point.objective - least_gain(point, residuals.y, run.tol))
         return True
 
@@ -133,17 +130,22 @@ def _in_users_numbers(point: Point, plain: Composite) -> Point:
     return plain.at(plain.padded(point.model.layout.to_user(point.x)))
 
 
-def _relief(iterate: Iterate, plain: Composite, tol: float) -> Array | None:
+def _as_good_as_feasible(run: Run) -> bool:
+    """Whether a point that was feasible before a move has no violation after it that could refute that."""
+    point, _, residuals, *_ = run.iterate
+    return bool(((residuals.violations <= status.CLOSE * run.tol) | (point.violations <= DECIMALS)).all())
+
+
+def _relief(iterate: Iterate, plain: Composite) -> Array | None:
     """The violations, if each is no more than the rounding of the data that centring has taken out."""
     point, model = iterate.point, iterate.point.model
-    if not model.layout.coordinates.moved or model.choices.relief is not None or plain.m != model.m:
+    if not model.layout.coordinates.moved or plain.m != model.m:
         return None
-    users = _in_users_numbers(point, plain)
-    terms = users.push_sizes(np.abs(users.x)) + users.trace.magnitude
-    rounding = ROUNDING * terms + tol * np.minimum(terms / 4, DECIMALS)
+    rounding = rounding_of_data(_in_users_numbers(point, plain))
     violated = point.violations > iterate.residuals.rounding
-    within = (point.violations <= rounding) & model.scalar
-    return point.c * (point.violations > 0) * model.scalar if within[violated].all() else None
+    earlier = 0.0 if model.choices.relief is None else model.choices.relief
+    relief = earlier + point.c * (point.violations > 0) * model.scalar
+    return relief if (model.scalar & (np.abs(relief) <= rounding))[violated].all() else None
 
 
 def _hidden_by_rounding(run: Run, plain: Composite, verdict: Verdict) -> Verdict | None:

@@ -15,6 +15,8 @@ from cvxcomp.model.point import Point
 
 FAR = 1e3  # times its width: from here, errors of tol times a variable's size begin to show
 NOISE = 200 * EPS  # of a variable's size: a smaller width is what rounding leaves of none
+DECIMALS = 1e-6  # in the user's units: the conflict that data rounded to a few decimals can leave
+DIGITS = 2.5e-9  # the same, relative to a row's terms
 PASSES = 20  # in which a variable that stays where it is may keep others from being centred
 
 
@@ -41,7 +43,8 @@ def widths(point: Point, size: Array) -> Array:
         return width
     slack = model.h.one_sided & ~model.objective & (point.c < 0)
     readers = [Reader(level.operator, a, a == a) for level, a in zip(model.tape.levels, trace.arguments, strict=True)]
-    readers.append(Reader(model.tape.output, point.c, (point.c == point.c) & ~slack & (np.arange(model.m) > 0)))
+    c = np.where(~model.objective & (np.abs(point.c) <= rounding_of_data(point)), 0.0, point.c)
+    readers.append(Reader(model.tape.output, c, (point.c == point.c) & ~slack & (np.arange(model.m) > 0)))
     for _ in range(PASSES):
         shares, blocked = [], np.zeros(sizes.size)
         for operator, values, binding in readers:
@@ -63,6 +66,12 @@ def widths(point: Point, size: Array) -> Array:
         np.maximum.at(steepest, cols[keep], np.abs(vals[keep]) / moving[rows[keep]])
     width = np.where(most > NOISE, most / steepest, np.where(steepest > 0, 0.0, np.nan))
     return np.where(FAR * width < sizes, width, np.nan)[: model.layout.size]
+
+
+def rounding_of_data(point: Point) -> Array:
+    """For each constraint, a violation that says nothing of the model. Three shares of 0.3333333333 are a whole."""
+    terms = point.push_sizes(np.abs(point.x)) + point.trace.magnitude
+    return np.asarray(16 * EPS * terms + np.minimum(DIGITS * terms, DECIMALS))
 
 
 def between_roots(point: Point, active: Array) -> Array:

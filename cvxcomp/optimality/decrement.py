@@ -14,7 +14,7 @@ import scipy.sparse as sp
 
 from cvxcomp.inner.dense_chain import DenseChain
 from cvxcomp.lazy import cached_property
-from cvxcomp.linalg.arrays import TINY, Array, Matrix, accumulate, take_rows
+from cvxcomp.linalg.arrays import TINY, Array, Matrix, accumulate, largest, take_rows
 from cvxcomp.linalg.hessian import Hessian
 from cvxcomp.linalg.narrow import NARROW, Narrow
 from cvxcomp.model.point import Point
@@ -62,20 +62,31 @@ def _terms(point: Point, y: Array) -> float:
     return terms + float(np.abs(y) @ point.violations)
 
 
+def _holding(point: Point, size: Array, terms: float) -> Array:
+    """Weights with which equalities hold without a multiplier: they curve as the objective does in their variables."""
+    rows = point.push_sizes(size)
+    change = size * point.pull_sizes(point.stiffness * rows)
+    if point.model.tape.exact_hessian:
+        change += size * point.curvature_sizes(point.slopes * point.model.objective, size)
+    return np.where(rows > 0, point.push_sizes(size * (terms + change)) / rows / rows / rows, 0.0)
+
+
 class Decrement:
     """A gain counts from `least_gain`. `noise` is the rounding error in each entry of the gradient J' y."""
 
-    def __init__(self, point: Point, y: Array, pattern: Array, tol: float) -> None:
+    def __init__(self, point: Point, y: Array, pattern: Array, unit: Array, tol: float) -> None:
         model, rounding = point.model, objective_rounding(point, y)
         self.point, self.y, self.gradient = point, y, point.pull(y)
         self._relative_noise = np.full(model.n, ROUNDING)
         self._relative_noise[: model.layout.size] += model.layout.coordinates.noise
         self.noise = self._relative_noise * point.trace.pull(np.abs(y), True)
-        terms = _terms(point, y)
-        self.least_gain = tol * terms + rounding + TINY
-        self.terms = terms + RESOLVED * rounding + TINY
+        self.own_terms = _terms(point, y)
+        self.least_gain = tol * self.own_terms + rounding + TINY
+        self.terms = self.own_terms + RESOLVED * rounding + TINY
         pressure = np.where(model.objective, point.steepness, model.h.uniform(np.abs(y)))
         self.weights = np.where(model.smooth, point.stiffness, pressure**2 / self.terms)
+        if largest(equal := ~model.objective & model.scalar & ~model.h.one_sided):
+            self.weights = np.maximum(self.weights, equal * _holding(point, np.maximum(np.abs(point.x), unit), self.terms))
         slack = model.h.one_sided & ~model.objective & (pattern != 0) & (point.c < 0)
         self.weights[slack] += self.least_gain / point.c[slack] ** 2
         self._floor = model.n * self.noise**2 / self.least_gain  # with this curvature, rounding errors gain nothing
