@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 
 import cvxpy as cp
 import numpy as np
+import osqp
 from cvxpy.reductions.solvers.conic_solvers.clarabel_conif import dims_to_solver_cones
 
 from cvxcomp.errors import ModelError, OptionError
@@ -138,7 +139,6 @@ class Osqp(Backend):
         self.compiled = Compiled(formulation, solver)
 
     def solve(self, numbers: Numbers, settings: dict[str, Any]) -> Answer:
-        import osqp
 
         P, q, A, upper, cones = self.compiled.refill(numbers)
         lower = np.where(np.arange(upper.size) < cones.zero, upper, -np.inf)
@@ -154,6 +154,13 @@ class Osqp(Backend):
             raise KeyboardInterrupt
         status = OSQP_STATUS.get(osqp.SolverStatus(solution.info.status_val).name, cp.SOLVER_ERROR)
         return Answer(status, solution.x[self.compiled.d].copy(), solution.y[self.compiled.y].copy())
+
+
+def _is_breakdown(error: BaseException) -> bool:
+    """Whether the numbers defeated the solver, whatever its options. OSQP and SCS raise if they cannot factor."""
+    if isinstance(error, osqp.OSQPException):
+        return bool(error.args != (osqp.SolverError.OSQP_SETTINGS_VALIDATION_ERROR,))
+    return "ScsWork allocation" in str(error) or (isinstance(error, cp.SolverError) and error.__context__ is None)
 
 
 class Conic:
@@ -181,7 +188,7 @@ class Conic:
             backend.warm = False
             raise
         except BaseException as error:  # each solver has classes of its own, and Rust's panics are no Exceptions
-            if options and not (isinstance(error, cp.SolverError) and error.__context__ is None):
+            if options and not _is_breakdown(error):
                 raise OptionError(f"{solver} rejects solver_opts: {type(error).__name__}: {error}") from None
             if not isinstance(error, SOLVER_FAULTS) and type(error).__name__ not in ("PanicException", "OSQPException"):
                 raise

@@ -120,3 +120,23 @@ def test_a_faulty_prox_is_named_and_changes_nothing(answer, message):
     with pytest.raises(cc.ModelError, match=f"my_prox .* {message}"):
         cc.solve(problem)
     assert list(x.value) == [1, 2] and problem.status is None
+
+
+WRONG_PROXES = {
+    "ignores t": lambda v, t: soft(v, 1.0),
+    "half the weight": lambda v, t: soft(v, t / 2),
+    "twice the weight": lambda v, t: soft(v, 2 * t),
+    "the identity": lambda v, t: v,
+    "another function's": lambda v, t: v / (1 + t),
+    "the wrong sign": lambda v, t: v + t * np.sign(v),
+}
+
+
+@pytest.mark.parametrize("name", WRONG_PROXES)
+@pytest.mark.parametrize("size", [1e-3, 1.0, 1e4])
+@pytest.mark.parametrize("start", [None, 0.0])
+def test_a_prox_of_something_else_is_refused(name, size, start):
+    x = cp.Variable(4, value=None if start is None else np.zeros(4))
+    term = cc.proximable(lambda v: np.abs(v).sum(), WRONG_PROXES[name])(x)
+    with pytest.raises(cc.ModelError, match="not the prox of its value"):
+        solved(cp.sum_squares(x - size * np.array([3, -0.2, 1, 2])) + size * term)

@@ -1,20 +1,22 @@
 """The sparse factorisations and the unchecked sparse constructors, against dense NumPy."""
 
+from unittest import mock
+
 import numpy as np
 import pytest
 import scipy.sparse as sp
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from cvxcomp.linalg import arrays
+from cvxcomp.linalg import arrays, multifrontal
 from cvxcomp.linalg.hessian import Hessian
 from cvxcomp.linalg.kkt import Orderings, system
 from cvxcomp.linalg.ldl import Multifrontal, Static
 
 
-@settings(max_examples=25, deadline=None, derandomize=True)
-@given(st.integers(0, 10**6), st.booleans(), st.booleans())
-def test_solution_and_inertia(seed, pivoting, sparse):
+@settings(max_examples=50, deadline=None, derandomize=True)
+@given(st.integers(0, 10**6), st.booleans(), st.booleans(), st.booleans())
+def test_solution_and_inertia(seed, pivoting, sparse, with_feral):
     rng, n, k = np.random.default_rng(seed), 70, 30
     H = sp.random_array((n, n), density=0.03, rng=rng).toarray()
     H, R = H + H.T + rng.uniform(0.2, 2) * np.eye(n), sp.random_array((k, n), density=0.05, rng=rng).toarray()
@@ -24,7 +26,8 @@ def test_solution_and_inertia(seed, pivoting, sparse):
         rng.normal(size=n + k),
         sp.csr_array if sparse else np.array,
     )
-    kkt = system(Hessian(stored(H)), stored(R), Orderings(), pivoting)
+    with mock.patch.object(multifrontal, "feral", multifrontal.feral if with_feral else None):
+        kkt = system(Hessian(stored(H)), stored(R), Orderings(), pivoting)
     minimum = kkt.factor(np.zeros(n), q)
     assert minimum == (np.count_nonzero(np.linalg.eigvalsh(K) < 0) == k)
     if minimum:
@@ -33,6 +36,7 @@ def test_solution_and_inertia(seed, pivoting, sparse):
 
 @pytest.mark.parametrize(("shape", "kind"), [((14, 14, 14), Multifrontal), ((52, 52), Static)])
 def test_the_fill_chooses_the_factorisation(shape, kind):
+    pytest.importorskip("feral")
     L = sp.csr_array((1, 1))
     for size in shape:
         L = sp.kronsum(L, sp.diags_array([-1.0, 2.0, -1.0], offsets=[-1, 0, 1], shape=(size, size)), format="csr")

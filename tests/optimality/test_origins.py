@@ -1,0 +1,133 @@
+"""Verdicts, manifolds and derivatives far from the origin and in narrow valleys, against centred twins."""
+
+from itertools import cycle, product
+
+import cvxpy as cp
+import numpy as np
+import origins
+import pytest
+from origins import AXES, CURVES, LOSSES, STARTS, minimised
+
+import cvxcomp as cc
+
+T = 1.73e9
+
+
+def with_starts(*axes):
+    """Every combination, each with one of the starts in turn."""
+    return [(*case, start) for case, start in zip(product(*axes), cycle(STARTS))]
+
+
+def assert_least(problem, least, **options):
+    """The value is taken from the user's own numbers, whose rounding is what the tolerance allows for."""
+    assert cc.solve(problem, **options).status == "optimal"
+    assert problem.objective.value == pytest.approx(least, rel=2e-4)
+
+
+@pytest.mark.parametrize(("axis", "loss", "start"), with_starts(AXES, LOSSES))
+def test_a_line(axis, loss, start):
+    assert_least(*origins.trend(axis, loss, start, 0))
+
+
+@pytest.mark.parametrize("algorithm", ["sqp", "prox-linear", "gauss-newton", "trust-region"])
+def test_a_line_under_a_named_algorithm(algorithm):
+    assert_least(*origins.trend("unix", "squares", "zero", 1), algorithm=algorithm)
+
+
+@pytest.mark.parametrize(("loss", "start"), with_starts(LOSSES))
+@pytest.mark.parametrize(("axis", "degree"), [("years", 2), ("years", 3)])
+def test_a_polynomial(axis, degree, loss, start):
+    assert_least(*origins.trend(axis, loss, start, 2, degree))
+
+
+@pytest.mark.parametrize(("condition", "loss", "start"), with_starts([1e7, 1e10], LOSSES))
+def test_variables_mixed_by_an_ill_conditioned_matrix(condition, loss, start):
+    assert_least(*origins.mixed(condition, loss, start, 3))
+
+
+@pytest.mark.parametrize(("axis", "family", "start"), with_starts(AXES, ["logistic", "poisson"]))
+def test_a_generalised_linear_model(axis, family, start):
+    assert_least(*origins.regression(axis, family, start, 4))
+
+
+@pytest.mark.parametrize(("axis", "curve", "spelling"), list(product(AXES, CURVES, ["difference", "apart"])))
+def test_the_time_of_an_event(axis, curve, spelling):
+    assert_least(*origins.event(axis, curve, "linear", 5, spelling))
+
+
+@pytest.mark.parametrize(("axis", "loss", "start"), with_starts(["northing", "unix"], ["linear", "huber"]))
+def test_a_position(axis, loss, start):
+    assert_least(*origins.position(axis, loss, start, 6))
+
+
+@pytest.mark.parametrize("loss", ["squares", "huber", "l1", "largest"])
+@pytest.mark.parametrize("local", [False, True])
+def test_a_survey(loss, local):
+    assert_least(*origins.survey("northing", loss, 8, local))
+
+
+@pytest.mark.parametrize(("axis", "slack", "start"), with_starts(AXES, [1, -1]))
+def test_a_schedule(axis, slack, start):
+    problem, least = origins.schedule(axis, start, 7, slack)
+    if slack > 0:
+        assert_least(problem, least)
+    else:
+        assert cc.solve(problem).status == "infeasible"
+
+
+@pytest.mark.parametrize("gap", [3.0, 1e-3])
+@pytest.mark.parametrize("cost", [lambda t: 0, lambda t: t, lambda t: cp.square(t - T)])
+def test_a_deadline_before_its_release(gap, cost):
+    t = cp.Variable()
+    assert cc.solve(minimised(cost(t), [t >= T + gap, t <= T])).status == "infeasible"
+
+
+def test_constraints_that_differ_by_the_rounding_of_their_data_are_feasible():
+    x = cp.Variable(2)
+    sums = [x == T + np.array([0.1, 0.7]), cp.sum(x) == 2 * T + 0.8, x[1] - x[0] == 0.6]
+    assert_least(minimised(cp.sum_squares(x - T), sums), 0.5)
+
+
+@pytest.mark.filterwarnings("ignore::cvxcomp.AccuracyWarning")
+def test_shares_that_are_rounded_to_ten_digits_are_feasible():
+    X, demands = cp.Variable((3, 3), nonneg=True), [0.2, 0.3, 0.5]
+    costs = np.random.default_rng(0).random((3, 3))
+    problem = minimised(cp.sum(cp.multiply(costs, X)), [cp.sum(X, 0) == 0.3333333333, cp.sum(X, 1) == demands])
+    assert cc.solve(problem).value == pytest.approx(problem.solve(cp.HIGHS))
+
+
+def test_a_python_function_of_a_unix_time():
+    t = T + np.linspace(-4, 4, 40)
+    pulse, centre = cc.function(lambda c: np.exp(-((t - c) ** 2))), cp.Variable(value=T)
+    assert cc.solve(minimised(cp.sum_squares(pulse(centre) - np.exp(-((t - T - 0.375) ** 2))))).status == "optimal"
+    assert centre.value - T == pytest.approx(0.375, abs=1e-5)
+
+
+@pytest.mark.parametrize("origin", [0.0, 2460310.5, T, 1e3 * T])
+def test_the_manifold_and_the_derivative_of_a_quantile(origin):
+    t, times = cp.Variable(), cp.Parameter(5, value=origin + np.array([4.0, 0, 9, 1, 6]))
+    misfit = cp.norm1(t - times)
+    result = cc.solve(minimised(misfit - 2 * t))
+    assert t.value == origin + 6 and list(result.manifold[misfit].active) == [4]
+    assert result.jacobian(t, times) == pytest.approx([0, 0, 0, 0, 1])
+
+
+@pytest.mark.parametrize("axis", AXES)
+def test_the_derivatives_and_the_error_bar_of_a_slope_in_a_loop(axis):
+    (origin, span), rng = AXES[axis], np.random.default_rng(0)
+    t, y, (level, slope) = origin + span * rng.random(20), cp.Parameter(20), (cp.Variable(), cp.Variable())
+    problem, u = minimised(cp.sum_squares(level + slope * t - y)), t - origin - np.mean(t - origin)
+    for rise in (1.0, -40.0, 0.01):
+        y.value = rise * u / span + rng.normal(size=20)
+        result, (line, (squares,), *_) = cc.solve(problem), np.polyfit(u, y.value, 1, full=True)
+        assert slope.value == pytest.approx(line[0], rel=1e-6)
+        assert result.jacobian(slope, y) == pytest.approx(u / (u @ u), rel=1e-5, abs=1e-7 / span)
+        assert result.standard_error(slope) == pytest.approx(np.sqrt(squares / 18 / (u @ u)), rel=1e-5)
+
+
+@pytest.mark.parametrize("loss", ["squares", "l1", "soft_l1"])
+@pytest.mark.parametrize(("axis", "degree"), [("unix", 2), ("unix", 3), ("julian", 3)])
+@pytest.mark.filterwarnings("ignore::cvxcomp.AccuracyWarning")
+def test_an_answer_that_rounding_hides_is_not_called_optimal(axis, degree, loss):
+    result = cc.solve(origins.trend(axis, loss, "one", 2, degree)[0])
+    assert result.status != "optimal" and "terms of c cancel" in result.reason and "centre" in result.reason
