@@ -191,4 +191,4 @@ def _admissible(parameter: Any, value: Array) -> Array:
         values, Q = np.linalg.eigh(sign * value)
         if -SINGLE_ROUNDING * values[-1] <= values[0] < 0:
             return np.asarray(sign * (Q * np.maximum(values, 0.0)) @ Q.T)
-    return value
+    return np.asarray(value)

@@ -63,8 +63,8 @@ class ProximableFunction:
             if own < np.inf and (costs < t * own + distance - margin).any():
                 raise ModelError(
                     f"{self._title('prox')} is not the prox of its value: for t = {t:.3g} its answer u gives "
-                    f"t * value(u) + |u - v|^2 / 2 = {t * own + distance:.6g}, and another point gives {costs.min():.6g}. "
-                    "Check that it uses t, and the same weight as the value."
+                    f"t * value(u) + |u - v|^2 / 2 = {t * own + distance:.6g}, and another point gives "
+                    f"{costs.min():.6g}. Check that it uses t, and the same weight as the value."
                 )
 
     def _ask(self, role: str, function: Callable[..., Any], v: Array, *more: float) -> Array:

@@ -43,7 +43,7 @@ def with_exact_entries(run: Run) -> Iterate:
 
 
 def returned_point(iterate: Iterate, plain: Composite, orderings: Orderings) -> Array:
-    """The user's numbers. If rounding to those takes them off a kink, or out of bounds or domains, they are put back."""
+    """The user's numbers. If rounding takes them off a kink, or out of bounds or domains, they are put back."""
     point, layout = iterate.point, iterate.point.model.layout
     x = layout.to_user(inside_domains(point, orderings))
     if not (layout.coordinates.moved or point.model.choices.keep_convex) or not point.finite:

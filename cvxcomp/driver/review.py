@@ -88,18 +88,6 @@ class Review:
         if move is None:
             return False
         setup.go_on(driver, replace(setup.choices, coordinates=move.coordinates), move.x, y)
-        import os
-
-        if os.environ.get("DBG"):
-            print(
-                "MOVE",
-                driver.history.iterations,
-                verdict.status,
-                verdict.reason[:30],
-                move.coordinates.basis is not None,
-                point.objective,
-                flush=True,
-            )
         if verdict.status in status.SOLVED and _as_good_as_feasible(driver.run):
             self._unconfirmed = Unconfirmed(run, verdict, point.objective - least_gain(point, residuals.y, run.tol))
         return True

@@ -65,7 +65,7 @@ def faded(trace: Trace) -> int:
     for k, batch in trace.tape.batches():
         if isinstance(batch.rule, Unary) and batch.rule in SATURATING and batch.rule is not TUKEY and batch.rule.second:
             a = trace.arguments[k][batch.inputs]
-            count += np.count_nonzero((np.abs(batch.rule.second(a, batch.rule.value(a))) < FADED) & (np.abs(a) > 1))
+            count += int(np.sum((np.abs(batch.rule.second(a, batch.rule.value(a))) < FADED) & (np.abs(a) > 1)))
     return count
 
 

@@ -126,7 +126,7 @@ class Unary(Rule):
 
 
 class Entropy(Unary):
-    """-a log a. Near zero it takes both derivatives from a little further in, so that Newton's step leaves zero by little.
+    """-a log a. Near zero both derivatives come from a little further in, so that Newton's step stays short.
 
     From below, the steps then rise steadily to a tiny weight. From above they would overshoot to zero again.
     """

@@ -41,6 +41,7 @@ SINGLE_FROM = 1e7  # multiplications in a product
 SOUND = 1e-2  # of its diagonal entry: a pivot this large has kept enough digits of single precision
 SOFT = 1e-4  # a compliance from which a row can join H at the cost of four digits at most
 SHARP_FLOORS = 1e-11, 1e-13  # the usual ones blur the small singular values of a fine grid
+UNREFINED = 1e-2  # of the floor's pull on a step: if refinement leaves this much, the floor outweighs some curvature
 REFINEMENTS = 8
 KEPT_ORDERINGS = 4  # an iteration alternates among a few patterns
 
@@ -107,6 +108,11 @@ class System:
     def sharpen(self) -> bool:
         """Regularise less from now on, if that can be done. It risks instability, which `error` then shows."""
         return False
+
+    def holds_back(self, d: Array) -> bool:
+        """Whether the last residual is the pull of a floor that pivoting would not need, as in a narrow valley."""
+        excess = self.primal_floor - max(largest(self.shift), Pivoted.primal_floor)
+        return excess > 0 and UNREFINED * excess * largest(d) < self.error <= 2 * excess * largest(d)
 
     def _factor(self, shift: Array, q: Array, check: bool) -> bool:
         raise NotImplementedError

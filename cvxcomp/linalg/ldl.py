@@ -90,8 +90,8 @@ class SparseLdl:
         self.fills_lightly = False  # whether it has shown itself to, for all its band
         self.work = 0.0  # multiplications in a factorisation, if it fills heavily
         if pivoting:
-            self.factors = Multifrontal(upper) if multifrontal.feral else Lu(upper, n)
-        elif may_fill and multifrontal.feral and _has_wide_band(upper):
+            self.factors = Multifrontal(upper) if multifrontal.installed() else Lu(upper, n)
+        elif may_fill and multifrontal.installed() and _has_wide_band(upper):
             counts = (fronts := Multifrontal(upper)).column_counts()
             self.fills_lightly = counts.sum() < HEAVY_FILL * upper.nnz
             if not self.fills_lightly:

@@ -17,6 +17,10 @@ except ImportError:
     feral = None
 
 
+def installed() -> bool:
+    return feral is not None
+
+
 class Factors(NamedTuple):
     matrix: Any
     solver: Any

@@ -19,7 +19,7 @@ from cvxcomp.linalg.arrays import EPS, Array, Matrix, accumulate
 class Coordinates:
     """x holds the user's numbers, and z the solver's. None stands for a centre at zero, and for the identity.
 
-    `width` is the typical size of each entry of z, or zero if none is known. Along a mixed axis the user's terms cancel,
+    `width` is the typical size of each entry of z, or zero if unknown. Along a mixed axis the user's terms cancel,
     which leaves its slopes with the relative error `noise`. The entries of x that are `hidden` lie in a direction where
     nothing else is left.
     """

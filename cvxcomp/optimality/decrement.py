@@ -86,7 +86,9 @@ class Decrement:
         pressure = np.where(model.objective, point.steepness, model.h.uniform(np.abs(y)))
         self.weights = np.where(model.smooth, point.stiffness, pressure**2 / self.terms)
         if largest(equal := ~model.objective & model.scalar & ~model.h.one_sided):
-            self.weights = np.maximum(self.weights, equal * _holding(point, np.maximum(np.abs(point.x), unit), self.terms))
+            self.weights = np.maximum(
+                self.weights, equal * _holding(point, np.maximum(np.abs(point.x), unit), self.terms)
+            )
         slack = model.h.one_sided & ~model.objective & (pattern != 0) & (point.c < 0)
         self.weights[slack] += self.least_gain / point.c[slack] ** 2
         self._floor = model.n * self.noise**2 / self.least_gain  # with this curvature, rounding errors gain nothing

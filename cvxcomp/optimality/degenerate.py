@@ -11,8 +11,6 @@ from cvxcomp.model.point import Point, probe_directions
 
 SECANT, SECANT_FROM = 1e-5, 1e-4  # of a variable's size; and the error or step from which one is worth taking
 SECANT_MARGIN = 4.0  # by which honest curvature may exceed a secant's
-PROBE = 0.05  # of a variable's size: within this, a flat minimum's slope changes sign
-UNMOVED = 1e-6  # of the rise over that distance: a variable whose part is less is still on its plateau
 PLATEAU = 1e3 * EPS  # of the terms: a change below this is lost among their rounding errors
 ON_EDGE = 1e-8  # of the variables' sizes; a run that a domain blocks gets far closer
 
@@ -38,26 +36,6 @@ def secant_curvature(point: Point, y: Array, size: Array) -> Array:
         if probe := next((probe for probe in probes if probe.differentiable), None):
             change = np.maximum(change, np.abs(probe.pull(y) - point.pull(y)) / SECANT)
     return change
-
-
-def flat_minimum(point: Point, y: Array, size: Array) -> bool:
-    """Whether a negligible slope changes sign a little way on: it does at a flat minimum, and not on a plateau.
-
-    Only the variables with a nonzero `size` move. Where the slope has underflowed, either way may be downhill.
-    """
-    downhill = -np.sign(point.pull(y))
-    ways = (1, -1) if (size * (downhill == 0)).any() else (1,)
-    return all(_rises(point, y, PROBE * size * np.where(downhill == 0, way, downhill)) for way in ways)
-
-
-def _rises(point: Point, y: Array, d: Array) -> bool:
-    probe = point.trace.tape.at(point.x + d)
-    if not probe.differentiable:
-        return False
-    y = np.where(point.model.smooth, point.model.h.smooth_slope(probe.value), y)
-    rises = (probe.pull(y) * d)[d != 0]
-    unmoved = (rises <= 0) & (-rises < UNMOVED * rises.sum())  # one variable's rise must not speak for these
-    return bool(rises.sum() > 0 and not unmoved.any())
 
 
 def on_plateau(point: Point, y: Array, size: Array) -> bool:

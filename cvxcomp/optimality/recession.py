@@ -47,7 +47,7 @@ def along(point: Point, step: Array, size: Array, tol: float) -> Limit | None:
 
 
 def in_tail(point: Point, y: Array, size: Array, tol: float) -> Limit | None:
-    """The same from a point so far out that rounding hides the fall. It shows behind the point, in a function's tail."""
+    """The same from so far out that rounding hides the fall. It shows behind the point, in a function's tail."""
     model = point.model
     if not (model.tape.has_tails and point.differentiable and limits.faded(point.trace)):
         return None

@@ -123,17 +123,14 @@ def _relative_error(
     of_objective, of_constraints = np.abs(y) * model.objective, y * ~model.objective
     A = point.pull_sizes(of_objective + WEAK * sizes.kinks + point.stiffness * sizes.rounding / tol)
     K = CURVATURE_SHARE * curvature
-    B = point.pull_sizes(of_constraints) if (constrained := largest(of_constraints) > 0) else 0.0
-    if constrained and model.tape.exact_hessian:
-        G = largest(A * s * free) or largest(A * s)
-        if largest(K * s * free) > LARGEST_MULTIPLIER * G:
-            own = CURVATURE_SHARE * point.curvature_sizes(y * model.objective, s)
-            K = np.minimum(K, own + LARGEST_MULTIPLIER * max(G, largest(np.minimum(own, K) * s * free)) / s)
-    F = largest(np.maximum(A * x, K * s) * free) or largest(A * s)
+    F = _objective_change(point, y, A, K, s, free)
     terms = A + K
-    if constrained:
-        terms += np.where(free, np.minimum(B, LARGEST_MULTIPLIER * F / s), B) + ROUNDING / tol * B
-        terms += point.pull_sizes(sizes.active * (WEAK * F) / sizes.rows)
+    if largest(of_constraints):
+        B, most = point.pull_sizes(of_constraints), np.where(free, LARGEST_MULTIPLIER * F / s, np.inf)
+        terms = (
+            A + np.minimum(K + B, most) + ROUNDING / tol * B + point.pull_sizes(sizes.active * WEAK * F / sizes.rows)
+        )
+        K = np.minimum(K, most)
     if model.graph.centred:  # what is left to cancel there can be far larger than the slopes
         terms += np.fmin(EPS * point.trace.adjoint_errors(y)[: model.n], MOST_ROUNDING * terms) / tol
     gradient = point.pull(y)
@@ -149,12 +146,17 @@ def _relative_error(
     V = V or (0.0 if model.tape.has_singularity else F)  # a pole's slope is no size
     rounding = ROUNDING * point.trace.magnitude if model.tape.has_singularity else sizes.rounding
     gap = duality_gap(point, y, step) - float(np.abs(y) @ rounding)
-    error, rest = largest(errors), max(distance or 0.0, gap / (V + abs(gap) + TINY))
-    if error > tol >= rest and largest(gradient * s * (errors > tol)) <= tol * WEAK * F:
-        negligible = np.minimum(errors, point.pull_sizes(y) * s / (WEAK * F + TINY))
-        if largest(negligible) <= tol and degenerate.flat_minimum(point, y, s * (errors > tol)):
-            error = largest(negligible)
-    return max(error, rest) if error < np.inf and gap < np.inf else np.inf
+    error = largest(errors)
+    return max(error, distance or 0.0, gap / (V + abs(gap) + TINY)) if error < np.inf and gap < np.inf else np.inf
+
+
+def _objective_change(point: Point, y: Array, A: Array, K: Array, s: Array, free: Array) -> float:
+    """F, which counts the curvature K only as far as the objective's own reaches."""
+    model, by_slopes = point.model, largest(A * s * free)
+    if largest(K * s * free) > by_slopes and model.tape.exact_hessian and y[~model.linear & ~model.objective].any():
+        curved = not model.linear[model.objective].all()
+        K = np.minimum(K, CURVATURE_SHARE * point.curvature_sizes(y * model.objective, s) if curved else 0.0)
+    return max(by_slopes, largest(K * s * free)) or largest(A * s)
 
 
 def duality_gap(point: Point, y: Array, step: Step | None) -> float:

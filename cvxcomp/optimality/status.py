@@ -38,8 +38,8 @@ def levels_off(point: Point, running: Array, value: float | None = None) -> Verd
     names = _listed(layout.names(layout.coordinates.changed_by(running[: layout.size]))) or "the iterates"
     limit = f"about {sign * point.objective + 0.0:.6g}" if value is None else f"{sign * value + 0.0:.8g}"
     reason = (
-        f"The objective levels off towards a plateau at {limit} while there is no end to the growth of {names}, so its best value is "
-        "not attained; bound the variables, or add a penalty on their size."
+        f"The objective levels off towards a plateau at {limit} while there is no end to the growth of {names}, "
+        "so its best value is not attained; bound the variables, or add a penalty on their size."
     )
     return Verdict("user_limit", reason, final=False)
 

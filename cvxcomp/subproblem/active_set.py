@@ -7,7 +7,7 @@ the subproblem from a warm start, or polishes another solver's answer to machine
 import numpy as np
 
 from cvxcomp.linalg.arrays import Array, all_finite, largest, transposed
-from cvxcomp.linalg.kkt import Orderings, system
+from cvxcomp.linalg.kkt import Orderings, System, system
 from cvxcomp.outer.base import Face
 from cvxcomp.outer.sum import Sum
 from cvxcomp.subproblem.problem import Scaled
@@ -16,6 +16,7 @@ ROUNDING = 2e-14  # relative to the multipliers
 STEP_ACCURACY = 1e-9  # relative to the step
 CONSISTENT = 1e-10  # the most by which a confirmed manifold's equations may fail
 BLURRED = 1e-9  # of the right-hand side: a residual that refinement has failed to remove
+CLEARER = 100.0  # times: by less, a smaller residual is no reason to risk a smaller regularisation
 CROWDED_FROM = 50  # variables; with fewer, trying costs nothing
 DENSE_WORK = 3e9  # multiplications, about a tenth of a second of a factorisation
 FEW_UNKNOWNS = 300  # conjugate gradients would take about as many steps
@@ -45,14 +46,25 @@ def newton_step(problem: Scaled, face: Face, y: Array, orderings: Orderings) -> 
         return None
     centre = face.gradient + face.basis.adjoint(face.coordinates(y) * (face.compliance == 0))
     a, b = -(transposed(problem.J) @ centre), -face.residual(problem.c)
-    d, w = kkt.solve(a, b)
-    error = kkt.error
-    blurred = error > BLURRED * max(largest(a), largest(b)) and b.size <= a.size + np.count_nonzero(face.compliance)
-    if blurred and kkt.sharpen() and kkt.factor(problem.damping, face.compliance):
-        sharp = kkt.solve(a, b)
-        d, w = sharp if kkt.error < error / 100 else (d, w)
+    d, w = _unblurred(kkt, a, b, orderings)
     y = centre + face.basis.adjoint(w)
     return (d, y) if all_finite(d) and all_finite(w) else None
+
+
+def _unblurred(kkt: System, a: Array, b: Array, orderings: Orderings) -> tuple[Array, Array]:
+    """The solution, with less regularisation if refinement has not removed its effect."""
+    solution, size, shift, q = kkt.solve(a, b), max(largest(a), largest(b)), kkt.shift, kkt.q
+    error, held = kkt.error, kkt.holds_back(solution[0])
+    blurred = error > BLURRED * size and b.size <= a.size + np.count_nonzero(q)
+    if blurred and kkt.sharpen() and kkt.factor(shift, q):
+        sharp = kkt.solve(a, b)
+        if kkt.error < error / CLEARER:
+            solution, error, held = sharp, kkt.error, kkt.holds_back(sharp[0])
+    if held and error > ROUNDING * size and (kkt := system(kkt.H, kkt.R, orderings, pivoting=True)).factor(shift, q):
+        sharp = kkt.solve(a, b)
+        if kkt.error < error / CLEARER:
+            solution, orderings.unstable = sharp, True
+    return solution
 
 
 def _hopeless(problem: Scaled, face: Face) -> bool:

@@ -23,16 +23,12 @@ def errors(x, unit, c, J, W, W_f, y, terms, equality, bound, tol):
         return np.maximum(abs(W @ s), abs(W @ (s * np.sin(np.arange(1, s.size + 1) ** 2.0)))) / 10
 
     A, B, K = abs(J[0]), abs(y * con) @ abs(J), curvature(W)
-    G = (A * s * free).max() or (A * s).max()
-    if B.any() and (K * s * free).max() > 100 * G:
-        K = np.minimum(K, curvature(W_f) + 100 * max(G, (np.minimum(curvature(W_f), K) * s * free).max()) / s)
-    F = (np.maximum(A * abs(x), K * s) * free).max() or (A * s).max()
-    T = A + K
-    if B.any():
-        T += np.where(free, np.minimum(B, 100 * F / s), B) + 16 * EPS / tol * B + (active * F / 1000 / r) @ abs(J)
+    F = (np.maximum(A, np.minimum(K, curvature(W_f))) * s * free).max() or (A * s).max()
+    cap = np.where(free, 100 * F / s, np.inf)
+    T = A + np.minimum(K + B, cap) + 16 * EPS / tol * B + B.any() * (active * F / 1000 / r) @ abs(J)
     gap = abs(y * c)[con].sum() - 16 * EPS * abs(y) @ (abs(J) @ s + terms)
-    V = A @ abs(x) + (K * free) @ s
-    return feasibility, max((abs(y @ J) / (T + 1e-300)).max(), manifold, gap / (V + abs(gap))), abs(y @ J) * s / F
+    V = A @ abs(x) + (np.minimum(K, cap) * free) @ s
+    return feasibility, max((abs(y @ J) / (T + 1e-300)).max(), manifold, gap / (V + abs(gap)))
 
 
 def jacobian(function, x):
@@ -61,12 +57,8 @@ def test_the_verdict_on_each_iterate_is_the_formulas(make, algorithm, monkeypatc
         equality, first = np.arange(y.size) > len(case.below(x, np)), np.eye(y.size)[0]
         bound = ((J != 0).sum(axis=1) == 1) & (jacobian(c, x + 1) == J).all(axis=1)
         W, W_f, terms = hessian(x, y), hessian(x, first), point.trace.magnitude
-        feasibility, stationarity, slopes = errors(x, unit, c(x), J, W, W_f, y, terms, equality, bound, 1e-8)
+        feasibility, stationarity = errors(x, unit, c(x), J, W, W_f, y, terms, equality, bound, 1e-8)
         assert residuals.infeasibility == pytest.approx(feasibility, rel=1e-3, abs=1e-14)
-        if residuals.stationarity <= 1e-8 < stationarity:  # a flat minimum in a variable of negligible slope
-            assert slopes.min() <= 1e-11
-            stationarity = residuals.stationarity
-        elif feasibility < 1e-3:  # further off, a violated row takes the multiplier of the penalty function
-            assert residuals.stationarity == pytest.approx(stationarity, rel=1e-3, abs=1e-11)
+        assert residuals.stationarity == pytest.approx(stationarity, rel=1e-3, abs=1e-11)
         verdicts.append(feasibility <= 0.5e-8 and stationarity <= 1e-8)
     assert verdicts[-1] and not verdicts[0]

@@ -131,3 +131,14 @@ def test_the_derivatives_and_the_error_bar_of_a_slope_in_a_loop(axis):
 def test_an_answer_that_rounding_hides_is_not_called_optimal(axis, degree, loss):
     result = cc.solve(origins.trend(axis, loss, "one", 2, degree)[0])
     assert result.status != "optimal" and "terms of c cancel" in result.reason and "centre" in result.reason
+
+
+def test_steps_follow_the_valley_of_a_long_chain():
+    """Positions from accelerations, whose weights differ as those of a pose graph do."""
+    rng, n = np.random.default_rng(0), 400
+    accelerations, weights, x = rng.normal(size=n) / n, 10 ** rng.uniform(0, 2, n), cp.Variable(n + 2)
+    x.value = np.ones(n + 2)
+    misfit = cp.multiply(weights, cc.sinh(cp.diff(x, 2) - accelerations))
+    result = cc.solve(minimised(cp.sum_squares(misfit) + cp.sum_squares(x[:2])))
+    assert result.status == "optimal" and result.iterations <= 20
+    assert x.value[2:] == pytest.approx(accelerations.cumsum().cumsum(), abs=1e-6)
