@@ -135,7 +135,7 @@ class Entropy(Unary):
         return super().slopes(self._inside(a), u)
 
     def curvatures(self, a: Array, u: Array, w: Array) -> Array:
-        return super().curvatures(self._inside(a), u, w)
+        return super().curvatures(np.where(w < 0, self._inside(a), a), u, w)  # for w > 0, zero attracts like a kink
 
     @staticmethod
     def _inside(a: Array) -> Array:

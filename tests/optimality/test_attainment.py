@@ -92,3 +92,20 @@ def test_entropy_keeps_its_domain_and_its_derivative(spread, mass, bounded):
     assert problem.objective.value == pytest.approx(value, abs=1e-7 * mass)
     slopes = np.diag(weights) - np.outer(weights, weights) / mass
     assert result.jacobian(x, scores) == pytest.approx(slopes, abs=1e-6 * mass)
+
+
+@pytest.mark.parametrize("gap", [10.0, 22.0, 30.0, 60.0])
+def test_a_tiny_weight_that_is_what_the_others_leave(gap):
+    x, scores = cp.Variable(2), cp.Parameter(2, value=[gap, gap + 0.7])
+    result = cc.solve(minimised(-scores @ x - cp.sum(cp.entr(x)) - cp.entr(1 - cp.sum(x))))
+    weights = np.exp(scores.value) / (1 + np.exp(scores.value).sum())
+    assert x.value == pytest.approx(weights, abs=1e-5) and x.value.sum() <= 1
+    assert result.jacobian(x, scores) == pytest.approx(np.diag(weights) - np.outer(weights, weights), abs=1e-5)
+
+
+@pytest.mark.parametrize("total", [0.3, 0.48, 1.7])
+def test_entropy_that_is_minimised_holds_its_argument_at_zero(total):
+    x, wish = cp.Variable(2, value=[total / 3, total / 2]), cp.Parameter(2, value=[total, 0.2])
+    result = cc.solve(minimised(cp.sum_squares(x - wish) + cp.entr(1.09 * total - 1.09 * cp.sum(x))))
+    assert x.value == pytest.approx([total - 0.1, 0.1])
+    assert result.jacobian(x, wish) == pytest.approx(np.eye(2) - 0.5, abs=1e-6)
