@@ -18,6 +18,7 @@ PIVOT_THRESHOLD = 1e-3  # of the largest entry in its column: a smaller diagonal
 STATIC_FLOOR = 1e-10  # the regularisation with which fixed pivots count the inertia, for data of size one
 HEAVY_FILL = 8  # entries of L for each of the matrix: on grids, dense fronts win from about here
 WIDE_BAND, SOLID = 200, 6  # the band's square over the size stays near 1 on a flat grid, and grows on a solid one
+NEARLY_FULL = 0.12  # of the size: from this band it pays to count the fill before factoring
 
 
 class Static:
@@ -88,14 +89,15 @@ class SparseLdl:
         upper = sp.csc_matrix((np.ones(keys.size), keys % size, starts), (size, size))
         self.factors: Static | Multifrontal | Lu = Static(upper)
         self.fills_lightly = False  # whether it has shown itself to, for all its band
-        self.work = 0.0  # multiplications in a factorisation, if it fills heavily
+        self.work = 0.0  # multiplications in a factorisation, if that may be nearly full
+        self._suspect: Matrix | None = None  # the pattern, until a first factorisation has shown its fill
         if pivoting:
             self.factors = Multifrontal(upper) if multifrontal.installed() else Lu(upper, n)
-        elif may_fill and multifrontal.installed() and _has_wide_band(upper):
-            counts = (fronts := Multifrontal(upper)).column_counts()
-            self.fills_lightly = counts.sum() < HEAVY_FILL * upper.nnz
-            if not self.fills_lightly:
-                self.factors, self.work = fronts, float(counts @ counts)
+        elif may_fill and multifrontal.installed() and (band := _wide_band(upper)):
+            self.factors, self._suspect = Multifrontal(upper), upper
+            if band > NEARLY_FULL * size:
+                counts = self.factors.column_counts()
+                self.work = float(counts @ counts)
         self.factored: Array | None = None  # the entries that the factors belong to
 
     def entries(self, H: Matrix, R: Matrix) -> Array:
@@ -103,15 +105,20 @@ class SparseLdl:
 
     def factor(self, entries: Array) -> bool:
         self.factored = entries if self.factors.factor(entries) else None
+        if self._suspect is not None and isinstance(self.factors, Multifrontal) and self.factored is not None:
+            upper, self._suspect = self._suspect, None
+            if self.factors.entries() < HEAVY_FILL * upper.nnz:
+                self.factors, self.fills_lightly = Static(upper), True
+                return self.factor(entries)
         return self.factored is not None
 
 
-def _has_wide_band(upper: Matrix) -> bool:
-    """A cheap sign of heavy fill: the mean reach of a row in band form, which bounds the largest dense front."""
+def _wide_band(upper: Matrix) -> float:
+    """A cheap sign of heavy fill: the mean reach of a row in band form, if that is large. Otherwise zero."""
     size = upper.shape[0]
     if size < 4 * WIDE_BAND:
-        return False
+        return 0.0
     full, place = sp.csr_matrix(upper + upper.T), np.empty(size, np.intp)
     place[reverse_cuthill_mckee(full, True)] = np.arange(size)
     band = np.mean(place - np.minimum.reduceat(place[full.indices], full.indptr[:-1]))
-    return bool(band > WIDE_BAND and band**2 > SOLID * size)
+    return float(band) if band > WIDE_BAND and band**2 > SOLID * size else 0.0

@@ -55,6 +55,9 @@ class Multifrontal:
         """The entries in each column of L, from the pattern alone."""
         return np.asarray(feral.analyze(self._matrix()).col_counts, float)
 
+    def entries(self) -> int:
+        return int(self._solver.factor_nnz)
+
     def negative_pivots(self) -> int:
         return int(self._solver.num_negative_eigenvalues)
 
