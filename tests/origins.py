@@ -34,7 +34,9 @@ def least_largest(A, y):
 def least_smooth(loss):
     def value(A, y):
         start = np.linalg.lstsq(A, y)[0]
-        return 2 * least_squares(lambda p: A @ p - y, start, lambda p: A, loss=loss, f_scale=0.3, ftol=1e-15).cost
+        return (
+            2 * least_squares(lambda p: A @ p - y, start, lambda p: A.copy(), loss=loss, f_scale=0.3, ftol=1e-15).cost
+        )
 
     return value
 

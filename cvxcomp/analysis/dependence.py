@@ -15,10 +15,11 @@ import numpy as np
 
 from cvxcomp.analysis.expressions import OfParameters, flat, parameters_in
 from cvxcomp.analysis.manifold_system import Change, ManifoldSystem
-from cvxcomp.atoms.differences import shortening
+from cvxcomp.atoms.differences import second_difference, shortening
 from cvxcomp.driver.cache import Splits
 from cvxcomp.driver.solution import Solution, parameters_at
-from cvxcomp.errors import DerivativeError
+from cvxcomp.driver.solve import warn
+from cvxcomp.errors import DerivativeError, DerivativeWarning
 from cvxcomp.inner.graph import Factor
 from cvxcomp.inner.operator import Operator
 from cvxcomp.inner.tape import Trace
@@ -26,10 +27,9 @@ from cvxcomp.linalg.arrays import Array, dense, largest
 from cvxcomp.model.point import Point
 from cvxcomp.model.terms import Role
 
-STEP, NOISY_STEP = (
-    1e-5,
-    1e-4,
-)  # of a Parameter's size, for central differences; and where the slopes are differences too
+STEP = 1e-5  # of a Parameter's size, for central differences
+NOISY_STEP = 1e-4  # where the slopes are differences too
+ABRUPT = 1e-2  # a second difference, relative to the values, at which the first is no slope
 SHARP = 1e-9  # of its argument: a prox this short gives a subgradient there
 
 Changes = dict[int, Array]  # column-major, by the id of a Parameter
@@ -40,6 +40,7 @@ def difference(function: Callable[[], Sequence[Array]], setting: Any, changes: C
     moving = [(p, dense(p.value), changes[id(p)].reshape(p.shape, order="F")) for p, _ in setting if id(p) in changes]
     sizes = ((np.where(v != 0, np.abs(v), largest(v) or 1.0), d) for _, v, d in moving)
     t = step / (max((largest(d / size) for size, d in sizes), default=0.0) or 1.0)
+    t = 2.0 ** round(np.log2(t))  # so that even a short step is added to a large value exactly
 
     @cache
     def at(t: float) -> Sequence[Array]:
@@ -48,10 +49,14 @@ def difference(function: Callable[[], Sequence[Array]], setting: Any, changes: C
 
     def bend(share: float) -> float:
         """That of the first result, which holds values. The others may hold slopes, which are near zero."""
-        ahead, here, behind = (at(sign * share * t)[0] for sign in (1, 0, -1))
-        return largest(ahead - 2 * here + behind) / (max(largest(ahead), largest(here), largest(behind)) or 1.0)
+        return second_difference(*(at(sign * share * t)[0] for sign in (1, 0, -1)))
 
-    t *= shortening(bend)
+    if bend(share := shortening(bend)) > ABRUPT:
+        warn(
+            f"The model changes abruptly with {moving[0][0].name()}, so its derivative by differences may be wrong.",
+            DerivativeWarning,
+        )
+    t *= share
     return [(ahead - behind) / (2 * t) for ahead, behind in zip(at(t), at(-t), strict=True)]
 
 

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
+from functools import partial
 from typing import Any
 
 import cvxpy as cp
@@ -12,6 +13,7 @@ import numpy as np
 from cvxcomp.analysis.dependence import NOISY_STEP, STEP, Changes, Dependence, difference, mirrored, unit_changes
 from cvxcomp.analysis.expressions import flat, of_variables, on_kink, parameters_in
 from cvxcomp.analysis.manifold_system import ManifoldSystem, Motion, on_manifold
+from cvxcomp.atoms.differences import second_difference, shortening
 from cvxcomp.driver.cache import Splits
 from cvxcomp.driver.guards import guarded
 from cvxcomp.driver.history import History, drained
@@ -246,6 +248,11 @@ def _joined(parts: Array) -> Array:
 def _hessian_by_differences(point: Point, y: Array, unit: Array) -> Hessian:
     """For a Python function without second derivatives."""
     tape, steps = point.trace.tape, NOISY_STEP * np.maximum(np.abs(point.x), unit / 100)
+
+    def bend(d: Array, share: float) -> float:
+        return second_difference(tape.at(point.x + share * d).value, point.c, tape.at(point.x - share * d).value)
+
+    steps = (point.x + steps * [shortening(partial(bend, d)) for d in np.diag(steps)]) - point.x
     columns = [tape.at(point.x + d).pull(y) - tape.at(point.x - d).pull(y) for d in np.diag(steps)]
     W = np.array(columns) / (2 * steps[:, None])
     return Hessian((W + W.T) / 2).plus(dense(point.J), point.concavity)

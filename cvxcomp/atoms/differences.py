@@ -12,7 +12,7 @@ from cvxcomp.linalg.arrays import EPS, Array, dense
 
 STEP = EPS ** (1 / 3)  # balances truncation and rounding in a central difference
 BENT, STRAIGHT = 1e-4, 1e-7  # second differences, relative to the values: too large for a slope, and small enough
-SHARES = 10.0 ** -np.arange(2, 10)  # of a step; the last still leaves some dozen rounding errors of the argument
+SHARES = 8.0 ** -np.arange(2, 12)  # of a step; the last still leaves a few rounding errors of the argument
 
 
 def column_groups(pattern: Any) -> Array:
@@ -46,17 +46,27 @@ def differences(
     return np.asarray(np.array(slopes)[groups[cols], rows] / steps[cols])
 
 
+def second_difference(ahead: Array, here: Array, behind: Array) -> float:
+    """Relative to the values that change."""
+    sizes = np.maximum(np.abs(ahead), np.abs(behind)) * ((ahead != here) | (behind != here))
+    return float(np.max(np.abs(ahead - 2 * here + behind), initial=0.0) / (np.max(sizes, initial=0.0) or 1.0))
+
+
 def shortening(bend: Callable[[float], float]) -> float:
     """The share of a step over which a function is nearly linear. `bend` gives its second difference for a share.
 
     A step in proportion to an argument is far too long for a Unix time. Noise and jumps do not shrink with the step,
     and leave it as it is.
     """
-    if bend(1.0) > BENT:
-        for share in SHARES:
-            if bend(share) <= STRAIGHT:
-                return float(share)
-    return 1.0
+    best, least = 1.0, bend(1.0)
+    if least <= BENT:
+        return best
+    for share in SHARES:
+        if 0 < (found := bend(share)) < min(least, BENT):
+            best, least = float(share), found
+        if least <= STRAIGHT:
+            break
+    return best
 
 
 def unflatten(x: Array, shapes: list[tuple[int, ...]]) -> list[Array]:

@@ -257,9 +257,10 @@ class Driver:
         return settled or not degenerate.at_pole(point, run.scale.first_unit)
 
     def _creeps(self) -> bool:
-        """Whether steps with next to no damping have gone on for long. Then a floor on that may be holding them."""
+        """Whether steps with next to no damping have gone on for long, or those of a model that should need one."""
         scale, trail = self.run.scale, self.trail
-        if not (scale.enabled and trail.mu <= UNDAMPED * scale.typical_mu) or trail.interior:
+        direct = self.run.model.affine and self.run.convex and self.method.polish is not None
+        if not (scale.enabled and (direct or trail.mu <= UNDAMPED * scale.typical_mu)) or trail.interior:
             return False
         self._undamped += 1
         return self._undamped >= CREEPING and self._undamped.bit_count() == 1

@@ -12,15 +12,20 @@ from cvxcomp.model import centring
 from cvxcomp.model.composite import Composite
 from cvxcomp.model.coordinates import Coordinates
 from cvxcomp.model.point import Point
+from cvxcomp.optimality import valley
 from cvxcomp.optimality.decrement import Decrement
 from cvxcomp.optimality.residuals import duality_gap
+from cvxcomp.optimality.status import CLOSE
+
+CLEAR_GAIN = 1e-3  # of the objective's terms: a decrement that no error in the multipliers explains
 
 
 class Move(NamedTuple):
-    """New coordinates, and where the point stands in them."""
+    """Coordinates, and where the run goes on in them."""
 
     coordinates: Coordinates
     x: Array
+    refutes: bool = False  # whether the verdict before it was clearly wrong, so that the run may not fall back on it
 
 
 def at_start(model: Composite, x: Array) -> Move | None:
@@ -36,7 +41,7 @@ def at_start(model: Composite, x: Array) -> Move | None:
 
 
 def at_pass(iterate: Iterate, size: Array, tol: float, fall: float) -> Move | None:
-    """Better coordinates for a point that has passed the test with these sizes, after the objective fell by `fall`."""
+    """Better coordinates or a lower point, for one that has passed with these sizes after the objective's `fall`."""
     point, residuals = iterate.point, iterate.residuals
     decrement = Decrement(point, residuals.y, residuals.pattern, iterate.linearisation.unit, tol)
     spare = decrement.least_gain - duality_gap(point, residuals.y, iterate.step)
@@ -45,7 +50,12 @@ def at_pass(iterate: Iterate, size: Array, tol: float, fall: float) -> Move | No
     width = np.fmin(_widths(iterate, size if refuted else np.abs(point.x)), centring.within_violated(point, tol))
     if refuted:
         width = np.where(np.isnan(width), _by_curvature(decrement, size), width)
-    return _move(decrement, width, mix=refuted)
+    if move := _move(decrement, width, mix=refuted):
+        clearly = refuted and decrement.gain > CLEAR_GAIN * decrement.terms
+        return move._replace(refutes=move.refutes or clearly)
+    narrow = point.model.is_fit and not decrement.plainly_small and decrement.available and decrement.is_narrow
+    lower = valley.lower_point(point, decrement.least_gain) if narrow else None
+    return Move(point.model.layout.coordinates, lower.x, refutes=True) if lower else None
 
 
 def at_stall(iterate: Iterate, size: Array, tol: float, fall: float, final: bool) -> Move | None:
@@ -54,6 +64,8 @@ def at_stall(iterate: Iterate, size: Array, tol: float, fall: float, final: bool
     y = residuals.y if residuals.feasible else iterate.y
     decrement = Decrement(point, y, residuals.pattern, iterate.linearisation.unit, tol)
     width = _widths(iterate, np.abs(point.x))
+    if residuals.infeasibility <= CLOSE * tol:
+        width = np.fmin(width, centring.within_violated(point, tol))
     gains = decrement.available and decrement.gain > decrement.least_gain
     narrow = gains and decrement.valley.gain > decrement.gain / 2
     narrow = narrow and (final or not _vanishes(decrement, decrement.gain, size, tol, fall))
@@ -92,6 +104,8 @@ def _vanishes(decrement: Decrement, gain: float, size: Array, tol: float, fall: 
 def _move(decrement: Decrement, width: Array, mix: bool) -> Move | None:
     """Centre the variables that have a width. If any has, or with `mix`, follow the narrow directions too."""
     point = decrement.point
+    if largest(back := point.model.layout.coordinates.outlived(point.x[: width.size], centring.FAR)):
+        return _centred(point, back, 0.0 * back)._replace(refutes=True)
     if largest(far := width >= np.maximum(_least(point), TINY)):
         width = np.where(width < _least(point), 0.0, width)  # these stand at a root, and must not be left behind
         far = width >= 0
@@ -102,13 +116,13 @@ def _move(decrement: Decrement, width: Array, mix: bool) -> Move | None:
 
 def along_valleys(decrement: Decrement, far: Array | bool = False, width: Array | float = 0.0) -> Move | None:
     """Coordinates with an axis along each narrow direction, if there is one. They centre the `far` variables too."""
-    point, valley, size = decrement.point, decrement.valley, decrement.point.model.layout.size
-    mixing = valley.mixing[:size][:, :size]
+    point, found, size = decrement.point, decrement.valley, decrement.point.model.layout.size
+    mixing = found.mixing[:size][:, :size]
     mixed = (np.diff(mixing.indptr) > 1) | (np.bincount(mixing.indices, minlength=size) > 1)
     if not largest(mixed):
         return None
-    move = _centred(point, mixed | far, np.where(mixed, np.sqrt(decrement.terms / valley.curvature[:size]), width))
-    return Move(move.coordinates.mixed(mixing, valley.noise[:size], valley.hidden[:size]), move.x)
+    move = _centred(point, mixed | far, np.where(mixed, np.sqrt(decrement.terms / found.curvature[:size]), width))
+    return Move(move.coordinates.mixed(mixing, found.noise[:size], found.hidden[:size]), move.x)
 
 
 def _centred(point: Point, far: Array, width: Array) -> Move:

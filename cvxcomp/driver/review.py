@@ -12,7 +12,7 @@ from cvxcomp.driver.loop import Driver
 from cvxcomp.driver.setup import Setup
 from cvxcomp.ingredients.iterate import Iterate
 from cvxcomp.ingredients.run import Run
-from cvxcomp.linalg.arrays import Array, largest
+from cvxcomp.linalg.arrays import TINY, Array, largest
 from cvxcomp.linalg.kkt import Orderings
 from cvxcomp.model.centring import DECIMALS, rounding_of_data
 from cvxcomp.model.composite import Composite
@@ -20,8 +20,8 @@ from cvxcomp.model.point import Point
 from cvxcomp.model.scaling import FLOOR, Scale
 from cvxcomp.model.split import Choices
 from cvxcomp.optimality import recession, status
-from cvxcomp.optimality.decrement import least_gain, objective_terms
-from cvxcomp.optimality.runaway import runs_away
+from cvxcomp.optimality.decrement import least_gain, objective_rounding, objective_terms
+from cvxcomp.optimality.runaway import SUSPECT, runs_away
 from cvxcomp.optimality.status import Verdict
 
 MOST_MOVES = 8  # each gains three digits or more, of sixteen; a stall may use some up
@@ -48,7 +48,7 @@ class Review:
     def __call__(self, driver: Driver, verdict: Verdict) -> Verdict | None:
         """The verdict that stands, or None if the run goes on."""
         self._first_objective = max(self._first_objective, driver.trail.first_objective)
-        if not driver.run.model.layout.coordinates.moved:
+        if not (self._moves or driver.run.model.layout.coordinates.moved):
             self._first_unit = driver.run.scale.first_unit
         verdict = self._unless_refuted(driver, verdict)
         hopeless = verdict.final and verdict.status in ("user_limit", "unbounded")
@@ -88,7 +88,7 @@ class Review:
         if move is None:
             return False
         setup.go_on(driver, replace(setup.choices, coordinates=move.coordinates), move.x, y)
-        if verdict.status in status.SOLVED and _as_good_as_feasible(driver.run):
+        if verdict.status in status.SOLVED and not move.refutes and _as_good_as_feasible(driver.run):
             self._unconfirmed = Unconfirmed(run, verdict, point.objective - least_gain(point, residuals.y, run.tol))
         return True
 
@@ -106,10 +106,14 @@ class Review:
         if limit:
             return status.levels_off(point, limit.direction != 0, limit.value)._replace(final=run.convex)
         plain, unit = setup.plain.model, self._first_unit
-        if not run.model.layout.coordinates.moved or unit is None or (plain.m, plain.n) != (run.model.m, unit.size):
+        if not self._moves or unit is None or (plain.m, plain.n) != (run.model.m, unit.size):
             return None
         point = _in_users_numbers(run.iterate.point, plain)
         size = np.maximum(np.abs(point.x), FLOOR * unit)
+        rounding = objective_rounding(run.iterate.point, residuals.y)
+        blurred = BLURRED < rounding / (objective_terms(point) + TINY) < LOST
+        if blurred and largest(point.x / unit) >= SUSPECT and not run.model.layout.coordinates.moved:
+            return status.hidden_by_rounding(plain.layout.names(status.grown(point, unit)), "user_limit")
         far = point.differentiable and runs_away(point, residuals.y, run.merit.weights, size, unit, Orderings())
         return status.levels_off(point, status.grown(point, unit)) if far else None
 

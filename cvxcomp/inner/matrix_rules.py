@@ -19,6 +19,14 @@ def _flat(tensor: Array) -> Array:
     return tensor.transpose(1, 0, 3, 2).ravel()
 
 
+def _inverse(matrix: Array) -> Array:
+    """NaN if there is none. A singular matrix can pass for definite by rounding."""
+    try:
+        return np.linalg.inv(matrix)
+    except np.linalg.LinAlgError:
+        return np.full(matrix.shape, np.nan)
+
+
 def _is_definite(matrix: Array) -> bool:
     return bool(np.isfinite(matrix).all() and not lapack.dpotrf(matrix + matrix.T)[1])
 
@@ -64,7 +72,7 @@ class Inverse(MatrixRule):
         X = square_matrix(a)
         if np.linalg.slogdet(X)[0] == 0:
             return np.full(a.size, np.nan)
-        return np.linalg.inv(X).ravel(order="F")
+        return _inverse(X).ravel(order="F")
 
     def slopes(self, a: Array, u: Array) -> Array:
         Y = square_matrix(u)
@@ -107,10 +115,10 @@ class LogDeterminant(Factored):
         return np.array([np.linalg.slogdet(X)[1] if _is_definite(X) else np.nan])
 
     def slopes(self, a: Array, u: Array) -> Array:
-        return np.linalg.inv(square_matrix(a)).ravel()
+        return _inverse(square_matrix(a)).ravel()
 
     def bend(self, a: Array, u: Array, w: Array, directions: Array) -> Array:
-        Y = np.linalg.inv(square_matrix(a))
+        Y = _inverse(square_matrix(a))
         return _columns(-w[0] * Y @ _stacked(directions, len(Y)) @ Y)
 
 
@@ -121,14 +129,14 @@ class TraceOfInverse(Factored):
 
     def value(self, a: Array) -> Array:
         X = square_matrix(a)
-        return np.array([np.trace(np.linalg.inv(X)) if _is_definite(X) else np.nan])
+        return np.array([np.trace(_inverse(X)) if _is_definite(X) else np.nan])
 
     def slopes(self, a: Array, u: Array) -> Array:
-        Y = np.linalg.inv(square_matrix(a))
+        Y = _inverse(square_matrix(a))
         return np.ravel(-Y @ Y)
 
     def bend(self, a: Array, u: Array, w: Array, directions: Array) -> Array:
-        Y = np.linalg.inv(square_matrix(a))
+        Y = _inverse(square_matrix(a))
         half = (w[0] * Y @ Y) @ _stacked(directions, len(Y)) @ Y
         return _columns(half + half.mT)
 
@@ -143,7 +151,7 @@ class Solve(Factored):
         """A^-1, or NaN where there is none, and B."""
         A, B = square_matrix(a[: self.side**2]), a[self.side**2 :].reshape(self.side, -1, order="F")
         defined = _is_definite(A) if self.definite else np.isfinite(A).all() and np.linalg.slogdet(A)[0] != 0
-        return np.asarray(np.linalg.inv(A) if defined else np.full(A.shape, np.nan), float), B
+        return np.asarray(_inverse(A) if defined else np.full(A.shape, np.nan), float), B
 
     def jacobian_pattern(self, inputs: int, outputs: int) -> Pattern:
         require_memory(float(inputs) * outputs, "The Jacobian of inv(A) @ B", MAX_SPARSE_ENTRIES)

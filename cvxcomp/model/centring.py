@@ -8,6 +8,8 @@ from __future__ import annotations
 from typing import NamedTuple
 
 import numpy as np
+import scipy.sparse as sp
+from scipy.sparse.csgraph import connected_components
 
 from cvxcomp.inner.operator import Operator
 from cvxcomp.linalg.arrays import EPS, TINY, Array, column_maxima, largest
@@ -32,11 +34,12 @@ def widths(point: Point, size: Array) -> Array:
     """The distance over which the forms that read each far variable change by their own size. NaN for the others.
 
     A variable is far if its terms cancel, a thousandfold, in every form that reads it. Row 0 does not count, as a shift
-    only adds a constant to it, and neither does an inequality that is slack by as much as the variable's size.
+    only adds a constant to it, and neither does an inequality that is slack by as much as the variable's size. For the
+    same reason the pieces of a maximum count from its top.
     """
     model, trace = point.model, point.trace
     sizes, far = np.abs(np.nan_to_num(trace.v)), np.arange(trace.v.size) < model.layout.size
-    sizes[: model.n] = np.nan_to_num(size)
+    sizes[: model.n], sizes[model.tape.inputs != 0] = np.nan_to_num(size), 0.0  # a Parameter counts as a constant
     far &= (sizes > 0) & ~model.read_alone
     width = np.full(model.layout.size, np.nan)
     if not largest(far):
@@ -44,6 +47,9 @@ def widths(point: Point, size: Array) -> Array:
     slack = model.h.one_sided & ~model.objective & (point.c < 0)
     readers = [Reader(level.operator, a, a == a) for level, a in zip(model.tape.levels, trace.arguments, strict=True)]
     c = np.where(~model.objective & (np.abs(point.c) <= rounding_of_data(point)), 0.0, point.c)
+    for block, part in model.h:
+        if model.objective[block].all() and (shift := part.shift(c[block])) is not None:
+            c[block] -= shift
     readers.append(Reader(model.tape.output, c, (point.c == point.c) & ~slack & (np.arange(model.m) > 0)))
     for _ in range(PASSES):
         shares, blocked = [], np.zeros(sizes.size)
@@ -86,14 +92,27 @@ def between_roots(point: Point, active: Array) -> Array:
 
 
 def within_violated(point: Point, tol: float) -> Array:
-    """For a far variable in a cone or a nonlinear constraint that is violated by its own measure: its width there."""
+    """For a far variable in a constraint that is violated by its own measure: its width there. Else NaN."""
     model = point.model
-    own = np.where(model.scalar, np.abs(point.trace.offsets[-1]) * ~model.linear, model.h.uniform(np.abs(point.c)))
+    own = np.where(model.scalar, np.abs(point.trace.offsets[-1]), model.h.uniform(np.abs(point.c)))
+    if largest(linear := model.scalar & model.linear & (point.violations > DECIMALS)):
+        linear &= point.violations > rounding_of_data(point)
+    own = np.where(model.scalar & model.linear, point.violations * linear, own)
     violated = (model.h.uniform(point.violations) > FAR * tol * own) & (own > 0)
     if not largest(violated):
         return np.full(model.layout.size, np.nan)
     width = 1 / column_maxima(point.abs_J, np.where(violated, 1 / own, 0.0))
-    return np.where(FAR * width < np.abs(point.x), width, np.nan)[: model.layout.size]
+    width = np.where(FAR * width < np.abs(point.x), width, np.nan)
+    return _shared(point, width)[: model.layout.size] if largest(width > 0) else width[: model.layout.size]
+
+
+def _shared(point: Point, width: Array) -> Array:
+    """Widths also for the far variables that constraints tie to these, or those constraints would stay coarse."""
+    ties = sp.csr_array(point.abs_J)[~point.model.objective]
+    labels = connected_components(sp.block_array([[None, ties.T], [ties, None]]), directed=False)[1][: width.size]
+    widest = np.full(labels.max() + 1, np.nan)
+    np.fmax.at(widest, labels, width)
+    return np.where(np.isnan(width) & (FAR * widest[labels] < np.abs(point.x)), widest[labels], width)
 
 
 def by_slopes(point: Point) -> Array:

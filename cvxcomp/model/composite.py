@@ -233,6 +233,8 @@ class Composite:
                 single[rows] = False
             if operator is self.tape.output:
                 single &= self.objective & (np.arange(self.m) > 0)
+                for rows, part in self.h:  # a maximum moves with its pieces
+                    single[rows] &= part.shift(np.zeros(part.size)) is None
             alone[operator.cols[single[operator.rows] & (operator.vals != 0)]] = True
         return alone
 

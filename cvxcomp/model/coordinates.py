@@ -64,6 +64,13 @@ class Coordinates:
             return np.zeros(size, bool)
         return np.asarray((self.centre != 0) | (self.basis is not None and np.diff(self.basis.indptr) > 1))
 
+    def outlived(self, z: Array, factor: float) -> Array:
+        """The entries whose centre is now so many times as large as their value, which it then blurs."""
+        if self.centre is None:
+            return np.zeros(z.size, bool)
+        unmixed = self.basis is None or np.diff(self.basis.indptr) == 1
+        return np.asarray(unmixed & (factor * np.abs(self.to_user(z)) < np.abs(self.centre)))
+
     def changed_by(self, entries: Array) -> Array:
         """The entries of x that change with some entries of z."""
         return self.sizes(1.0 * entries) > 0

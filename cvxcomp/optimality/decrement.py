@@ -123,6 +123,10 @@ class Decrement:
         """Whether it can be factored too."""
         return self.affordable and self._narrow.factored
 
+    @property
+    def is_narrow(self) -> bool:
+        return bool(self._narrow.entries.size)
+
     @cached_property
     def matrix(self) -> Hessian:
         point, rows = self.point, np.flatnonzero(self.weights)

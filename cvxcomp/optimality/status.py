@@ -69,7 +69,8 @@ def stalled(
 ) -> Verdict:
     """The verdict on a run that cannot go on. `penalty` is the user's, and `reason` the method's own."""
     close = residuals.infeasibility <= CLOSE * tol / 10 and residuals.stationarity <= CLOSE * tol
-    if close and not degenerate.at_pole(point, scale.first_unit):
+    plateau = degenerate.on_plateau(point, residuals.y, scale.size(point.x))
+    if close and not (plateau or degenerate.at_pole(point, scale.first_unit)):
         reason = f"Progress stopped at rounding level where the error is {residuals.error:.1e}"
         return Verdict("optimal_inaccurate", f"{reason}; loosen tol, or reformulate the model.", False)
     if reason is None and not residuals.feasible and penalty is not None and penalty < np.inf:
@@ -83,7 +84,7 @@ def stalled(
             f"The iterates are stuck where {quote(op.node, 70)} has a pole or its domain ends, and there may be no "
             "minimum; bound its argument away from there."
         )
-    elif degenerate.on_plateau(point, residuals.y, scale.size(point.x)):
+    elif plateau:
         reason = (
             "The point is on a plateau, where the slope of a function such as exp or tanh is lost in rounding; "
             "bound the variables or start elsewhere."

@@ -159,3 +159,9 @@ def test_a_matrix_that_cannot_fit_is_refused_by_name():
     X = cp.Variable((3000, 3000), PSD=True, name="gram")
     with pytest.raises(cc.ModelError, match="gram has the side 3000"):
         cc.solve(cp.Problem(cp.Minimize(X[0, 0])))
+
+
+def test_a_start_that_is_singular_and_passes_for_definite():
+    A = cp.Variable((2, 2), PSD=True, value=np.ones((2, 2)))
+    result = cc.solve(cp.Problem(cp.Maximize(cp.log_det(A)), [cp.norm(A @ q) <= 1 for q in np.diag([2.0, 5.0])]))
+    assert result.value == pytest.approx(-np.log(10))

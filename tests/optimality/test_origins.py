@@ -142,3 +142,66 @@ def test_steps_follow_the_valley_of_a_long_chain():
     result = cc.solve(minimised(cp.sum_squares(misfit) + cp.sum_squares(x[:2])))
     assert result.status == "optimal" and result.iterations <= 20
     assert x.value[2:] == pytest.approx(accelerations.cumsum().cumsum(), abs=1e-6)
+
+
+@pytest.mark.parametrize(("axis", "start"), with_starts(AXES))
+@pytest.mark.parametrize("cost", ["span", "squares"])
+def test_jobs_whose_objective_reads_the_times_themselves(axis, start, cost):
+    (origin, span), n = AXES[axis], 5
+    lengths, releases = span * np.array([3, 5, 2, 6, 1]) / 16, span * np.array([0, 1, 5, 6, 20]) / 16
+    t = cp.Variable(n, value=None if STARTS[start] is None else np.full(n, STARTS[start]))
+    goal = cp.max(t + lengths) - cp.min(t) if cost == "span" else cp.sum_squares(t) / origin
+    order = [t >= origin + releases, cp.diff(t) >= lengths[:-1]]
+    assert cc.solve(minimised(goal, order)).status == "optimal"
+    assert (np.diff(t.value) >= lengths[:-1] - 1e-6 * span).all()
+    assert cost != "span" or goal.value == pytest.approx(lengths.sum(), rel=1e-6)
+    assert cc.solve(minimised(goal, [*order, t[1] <= origin + span / 16])).status == "infeasible"
+
+
+@pytest.mark.parametrize("origin", [2460310.5, T, 1e3 * T])
+def test_the_manifold_of_a_box_around_parameters(origin):
+    x = cp.Variable(3, bounds=[origin, origin + 50])
+    wishes = cp.Parameter(3, value=origin + np.array([-4.0, 1, 48]))
+    assert list(cc.solve(minimised(cp.sum_squares(x - wishes))).manifold[x].active) == [0]
+
+
+@pytest.mark.parametrize("origin", [2460310.5, T, 1e3 * T])
+@pytest.mark.parametrize("python", [False, True])
+def test_a_peak_moves_with_its_clock(origin, python):
+    u, clock, centre = np.linspace(0, 400, 25), cp.Parameter(value=origin), cp.Variable(value=origin + 200)
+    y = np.exp(-(((u - 170) / 70) ** 2)) + 0.02 * np.random.default_rng(0).normal(size=25)
+
+    def peak(centre, clock, library=np):
+        return library.exp(-(((clock - centre + u) / 70) ** 2))
+
+    result = cc.solve(
+        minimised(cp.sum_squares((cc.function(peak)(centre, clock) if python else peak(centre, clock, cp)) - y))
+    )
+    assert centre.value - origin == pytest.approx(170, abs=2)
+    assert result.jacobian(centre, clock) == pytest.approx(1, rel=1e-3)
+
+
+@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.parametrize("curve", ["cooling", "growth", "circle"])
+@pytest.mark.filterwarnings("ignore::cvxcomp.AccuracyWarning")
+def test_a_curved_valley_is_followed_or_not_called_optimal(curve, seed):
+    """From starts that are hopelessly far off. The noise bounds the least value."""
+    noise, u = 0.02 * np.random.default_rng(seed).normal(size=30), np.linspace(0, 1, 30)
+    a, b, c = (cp.Variable(value={"cooling": None, "growth": 1.0, "circle": 0.0}[curve]) for _ in "abc")
+    if curve == "cooling":
+        misfit = cp.exp(a + b * (T + 500 * u)) + c - 4 * np.exp(-3 * u) - 1
+    elif curve == "growth":
+        misfit = a * cp.exp(b * (1990 + 29 * u)) - 3 * np.exp(u)
+    else:
+        misfit = cp.sqrt((4e5 + 5 * np.cos(5 * u) - a) ** 2 + (5e6 + 5 * np.sin(5 * u) - b) ** 2) - c
+    result = cc.solve(minimised(cp.sum_squares(misfit - noise)), max_iter=300)
+    assert result.status != "optimal" or result.value <= noise @ noise
+
+
+def test_the_largest_residuals_of_a_line():
+    rng, (a, b) = np.random.default_rng(0), (cp.Variable(value=0.0) for _ in "ab")
+    u = np.sort(40 * rng.random(30))
+    y = 2 + 0.3 * u + 0.3 * rng.normal(size=30)
+    far, near = (minimised(cp.sum_largest(cp.abs(a + b * t - y), 4)) for t in (T + u, T + u - T))
+    least, a.value, b.value = near.solve(cp.HIGHS), 0.0, 0.0
+    assert_least(far, least)
