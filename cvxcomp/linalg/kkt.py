@@ -112,7 +112,9 @@ class System:
     def holds_back(self, d: Array) -> bool:
         """Whether the last residual is the pull of a floor that pivoting would not need, as in a narrow valley."""
         excess = self.primal_floor - max(largest(self.shift), Pivoted.primal_floor)
-        return excess > 0 and UNREFINED * excess * largest(d) < self.error <= 2 * excess * largest(d)
+        if excess <= 0 or not self.q.all():  # among equations that are nearly dependent, the floor is what steadies d
+            return False
+        return UNREFINED * excess * largest(d) < self.error <= 2 * excess * largest(d)
 
     def _factor(self, shift: Array, q: Array, check: bool) -> bool:
         raise NotImplementedError
