@@ -24,6 +24,7 @@ from cvxcomp.model.terms import Term
 
 RISES, FALLS = 1, 2  # flags: the model's cost can rise with an operation's outputs, or fall with them
 PRODUCTS = (rules.Product, MatrixProduct)
+MANY_NORMS = 30  # with fewer, a variable and a cone for each cost little
 NONNEGATIVE_KINDS = ("norm2", "nuclear", "huber", "penalty")
 
 
@@ -159,6 +160,9 @@ def lift_kinks(graph: Graph, terms: Sequence[Term], chosen: Mapping[int, Array])
         if flag == RISES | FALLS:
             kinks.undecided.append(op)
             exact = chosen.get(op.number, exact)
+        elif flag == RISES and _is_far_from_its_kinks(graph, op, terms):
+            kinks.undecided.append(op)
+            exact = np.full(op.size, op.number in chosen)
         if op.kind == "generic":
             exact = np.full(op.size, exact.all())
         if not exact.all():
@@ -168,6 +172,14 @@ def lift_kinks(graph: Graph, terms: Sequence[Term], chosen: Mapping[int, Array])
         if exact.any():
             _lift(graph, op, exact, kinks)
     return kinks
+
+
+def _is_far_from_its_kinks(graph: Graph, op: Op, terms: Sequence[Term]) -> bool:
+    """Whether many nonlinear norms are pieces of a maximum. Only the largest count, so a kink matters only at zero."""
+    if op.kind != "norm2" or op.size < MANY_NORMS or op.args[0].degree != Degree.NONLINEAR:
+        return False
+    readers = [term for term in terms if op in graph.needed([term.form])]
+    return all(term.name == "max" and op in graph.sources([term.form]) for term in readers)
 
 
 def _lift(graph: Graph, op: Op, exact: Array, kinks: Kinks) -> None:
