@@ -43,9 +43,8 @@ class Explanation:
 
     def _sections(self) -> list[Section]:
         run, options = self._driver.run, self._setup.options
-        plan = plan_rows(
-            run.model, options.algorithm, options.hessian, run.solver.choice, run.convex, self._setup.on_path
-        )
+        stages = self._setup.plan.rows() if self._setup.plan else []
+        plan = plan_rows(run.model, options.algorithm, stages, run.solver.choice)
         with listing(self._setup.splits.constraints):
             sections = model_sections(run.model)
         return [*sections, ("Plan", plan), ("Theory", theory_rows(run.model, _covered(options), run.convex))]

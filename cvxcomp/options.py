@@ -79,6 +79,8 @@ RULES: dict[str, tuple[Callable[[Any], bool], str]] = {
     ),
 } | dict.fromkeys(["verbose", "scale", "restart_mu", "keep_convex", "warm_start", "requires_grad"], FLAG)
 
+# The algorithms that take the stages of a plan.
+PLANNED = ("auto", "barrier")
 # The algorithms whose step can be one prox.
 TAKES_PROX = ("auto", "prox-linear", "gauss-newton")
 # The algorithms whose steps a rule on mu controls.

@@ -35,7 +35,9 @@ def solve_from(
     review = Review(setup)
     driver = Driver(*(setup.resume(move) if move else setup.start(given)), history, remedies(setup), review=review)
     history.describe(driver.run.model)
-    log = history.show = Log(driver.run.model, options.algorithm, driver.run.solver.choice) if options.verbose else None
+    stages = setup.plan.rows() if setup.plan else []
+    log = Log(driver.run.model, options.algorithm, driver.run.solver.choice, stages) if options.verbose else None
+    history.show = log
     require_true_proxes(driver.run.iterate.point)
     try:
         if options.time_limit:  # with no time at all, the start is still brought into X

@@ -15,8 +15,8 @@ from cvxcomp.errors import SubproblemFailure
 from cvxcomp.ingredients.curvature import Curvature
 from cvxcomp.ingredients.iterate import Iterate
 from cvxcomp.inner import limits
-from cvxcomp.methods import barrier_choice
 from cvxcomp.methods.auto import newton_polish
+from cvxcomp.methods.plan import obstacle_to_path
 from cvxcomp.methods.presets import MU_MIN
 from cvxcomp.model.scaling import Scale
 from cvxcomp.optimality import degenerate
@@ -162,9 +162,14 @@ def pole_crossing(setup: Setup, driver: Driver, stall: Stall) -> Rows[Verdict | 
 def other_method(setup: Setup, driver: Driver, stall: Stall) -> Rows[Verdict | None]:
     """SQP and the barrier path fail on different models, so the one that did not go first gets the start."""
     run, options = driver.run, setup.options
-    able = options.algorithm == "auto" and barrier_choice.can_follow(run, options) and not run.model.affine
-    able &= run.trap is None  # both have had the start then
-    if not able or stall.verdict.status == "optimal_inaccurate" or (run.model.unconstrained and not setup.on_path):
+    if setup.plan is None or run.model.affine or obstacle_to_path(setup.traits(run), options):
+        return stall.verdict
+    tried = run.trap is not None  # both have had the start then
+    if (
+        tried
+        or stall.verdict.status == "optimal_inaccurate"
+        or (run.model.unconstrained and not setup.plan.begins_on_path)
+    ):
         return stall.verdict
     driver.set_aside(stall.verdict)
     setup.swapped = True

@@ -17,7 +17,8 @@ from cvxcomp.errors import ModelError, OptionError
 from cvxcomp.ingredients.merit import Merit
 from cvxcomp.ingredients.run import Run
 from cvxcomp.linalg.arrays import Array, largest
-from cvxcomp.methods import barrier_choice, presets
+from cvxcomp.methods import presets
+from cvxcomp.methods.plan import Plan, Start, Traits, obstacle_to_path, plan
 from cvxcomp.methods.presets import Method
 from cvxcomp.model.composite import Composite
 from cvxcomp.model.convexity import convex_as_written, has_product
@@ -27,7 +28,7 @@ from cvxcomp.model.scaling import Scale
 from cvxcomp.model.split import Choices, require_symmetry
 from cvxcomp.model.start import sampled_start, seeded_start
 from cvxcomp.naming import quote
-from cvxcomp.options import TAKES_PROX, Options
+from cvxcomp.options import PLANNED, TAKES_PROX, Options
 from cvxcomp.outer.generic import Generic
 from cvxcomp.subproblem import prox
 from cvxcomp.subproblem.choice import PMM, PROX, Choice, choose, needs_prox, takes_all_cones
@@ -53,9 +54,10 @@ def choose_backend(model: Composite, options: Options) -> Choice:
         return Choice((PROX,), "a nonconvex term is known by its prox alone")
     if options.algorithm == "pmm":
         return choose(model, PMM, False, True, True)._replace(why="the algorithm is its own solver")
-    named = options.algorithm != "auto"
+    named = options.algorithm not in PLANNED
     # Under a named algorithm, a prox step in place of an exact least-squares term would be another method.
     first_order = (options.algorithm in TAKES_PROX and not model.h.scalar.q.any()) if named else options.rule is None
+    first_order = first_order and options.algorithm != "barrier"
     return choose(model, options.solver, first_order, options.algorithm != "trust-region", named)
 
 
@@ -70,7 +72,7 @@ class Setup:
         self.plain = self.prepared = prepared
         self.choices, self.tally = choices_for(options), Tally()
         self.other_starts = _other_starts(prepared.model, given, options.seed)
-        self.on_path = False  # whether the present run began on the barrier path
+        self.plan: Plan | None = None  # of the present run, unless its algorithm is one from a paper
         self.swapped = False  # whether it is to begin by the method that is not the usual one for the model
         self._warm = False
 
@@ -139,14 +141,20 @@ class Setup:
         return run, self.method(run)
 
     def method(self, run: Run) -> Method:
-        if self.options.algorithm != "auto":
-            return presets.PRESETS[self.options.algorithm](run, self.options)
-        outright = run.convex and not (run.model.affine or self.options.keep_convex or run.model.smooth.all())
-        first = partial(convex_solve, self.splits, run) if outright else None
-        usual = barrier_choice.goes_first(run, self.options) and not (self._warm or outright or self.reformulated)
-        self.on_path = usual != self.swapped and barrier_choice.can_follow(run, self.options)
-        patience = np.inf if self.swapped else barrier_choice.patience(run, self.options)
-        return presets.default(run, self.options, self._warm, None if self.on_path else first, self.on_path, patience)
+        options = self.options
+        if options.algorithm not in PLANNED:
+            return presets.PRESETS[options.algorithm](run, options)
+        traits = self.traits(run)
+        if options.algorithm == "barrier" and self.plan is None and (obstacle := obstacle_to_path(traits, options)):
+            raise OptionError(f'algorithm="barrier" does not suit this model, as {obstacle}. Leave algorithm out.')
+        start = Start.WARM if self._warm else Start.RESPLIT if self.reformulated else Start.COLD
+        self.plan = plan(traits, options, start, self.swapped)
+        return presets.default(run, options, self.plan, partial(convex_solve, self.splits, run))
+
+    def traits(self, run: Run) -> Traits:
+        """With `keep_convex` the convex parts are in h already, and a convex solve would add nothing."""
+        convex = run.convex and (run.model.affine or not self.options.keep_convex)
+        return Traits.of(run.model, run.solver.choice, convex)
 
     def enter(self, driver: Driver) -> None:
         """Bring the driver's start into X, unless its first step will."""

@@ -81,7 +81,7 @@ class MatrixSystem(PrimalDual):
         return True
 
     def direction(self, mu: float, residual: Array) -> Direction:
-        at, pull = self.at, (mu * self._targets - self.products) / self.at.room
+        at, pull = self.at, self._pull(mu)
         y, dual = at.y.copy(), self.dual.copy()
         for block, entries in zip(at.blocks, self._entries, strict=True):
             y[rows := block.cone.rows] = block.cone.multipliers(mu * block.push)

@@ -9,6 +9,7 @@ import numpy as np
 from cvxcomp.ingredients.matrix_barrier import DRIFT
 from cvxcomp.ingredients.smoothing import Direction, Interior, Smoothing
 from cvxcomp.linalg.arrays import Array, Matrix, accumulate, largest, scaled, take_rows
+from cvxcomp.linalg.hessian import Hessian
 from cvxcomp.linalg.kkt import Orderings, system
 
 FIRST_SHIFT, LEAST_SHIFT, LARGEST_SHIFT = 1e-4, 1e-20, 1e20  # with the factors 3 and 100, these are IPOPT's
@@ -47,11 +48,11 @@ class PrimalDual:
         W = at.point.hessian(at.y * s.to_model).scaled(s.columns, 1 / s.factor)
         if not W.norm() < np.inf:
             return False
+        W, R, diagonal, compliance = self._matrices(W)
         self._pivoting |= W.is_dense
-        R, diagonal = self._scalar_rows()
         self.kkt, last, self.shift = system(W, R, self.orderings, self._pivoting), self._last_shift, 0.0
         self.kkt.sharpen()
-        while not self.kkt.factor(diagonal + self.shift, self.compliance[s.general]):
+        while not self.kkt.factor(diagonal + self.shift, compliance):
             if self.shift > LARGEST_SHIFT:
                 return False
             first = max(last / 3, LEAST_SHIFT) if last else FIRST_SHIFT
@@ -61,13 +62,21 @@ class PrimalDual:
 
     def direction(self, mu: float, residual: Array) -> Direction:
         """The step that would remove `residual`, and bring each product of slack and multiplier to mu."""
-        return self._direction((mu * self._targets - self.products) / self.at.room, self.dual, residual, self._solve)
+        return self._direction(self._pull(mu), self.dual, residual, self._solve)
 
     def slope(self, direction: Direction, mu: float) -> float:
         """The derivative of the barrier problem's value along a direction."""
         s, at = self.smoothing, self.at
         smooth = s.gradient(at.point, at.point.slopes / s.to_model) @ direction.d
         return float(smooth + (s.prices - mu * self._targets / at.slacks) @ direction.slacks)
+
+    def _pull(self, mu: float) -> Array:
+        return np.asarray((mu * self._targets - self.products) / self.at.room)
+
+    def _matrices(self, W: Hessian) -> tuple[Hessian, Matrix, Array, Array]:
+        """H, R, the diagonal to add to H, and the compliance of each row."""
+        R, diagonal = self._scalar_rows()
+        return W, R, diagonal, self.compliance[self.smoothing.general]
 
     def _scalar_rows(self) -> tuple[Matrix, Array]:
         """The general rows of the Jacobian, and what the rows of one variable add to the diagonal."""
@@ -86,7 +95,7 @@ class PrimalDual:
         d, y[s.general] = solve(self._spread(s.single_slopes * single) - dual, target[s.general])
         y[s.single] = s.single_slopes * d[s.entry[s.single]] / self.compliance[s.single] - single
         room = -s.sign * y[s.row]
-        return Direction(d, pull - self.ratios * room, y, room, [])
+        return Direction(d, pull - self.ratios * room, y, room, [], [])
 
     def _solve(self, a: Array, b: Array) -> tuple[Array, Array]:
         solution = self.kkt.solve(a, b, REFINEMENTS, REFINED)

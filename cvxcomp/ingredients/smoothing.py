@@ -1,4 +1,4 @@
-"""The barrier problem of a model whose h is piecewise linear-quadratic, but for the terms of `matrix_cones`.
+"""The barrier problem of a model whose h is piecewise linear-quadratic, but for its cones.
 
 A row with a kink costs max over lo <= y <= hi of y z. Each finite end of that interval gets a slack e >= 0, with
 
@@ -13,9 +13,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from cvxcomp.ingredients import lorentz
 from cvxcomp.ingredients.iterate import Trial
 from cvxcomp.ingredients.matrix_barrier import DRIFT, Block, Change
 from cvxcomp.ingredients.matrix_cones import Keeping, cones_of
+from cvxcomp.ingredients.vector_cones import State, vector_cones_of
 from cvxcomp.linalg.arrays import Array, accumulate, largest, row_maxima
 from cvxcomp.model.point import Point
 from cvxcomp.model.scaling import MOST_ABOVE_START, Scale
@@ -34,11 +36,12 @@ class Interior(NamedTuple):
     slacks: Array
     y: Array
     room: Array
-    residual: Array  # z - e_hi + e_lo, on the rows with a kink
+    residual: Array  # z - e_hi + e_lo, on the rows with a kink; then what the slacks of the vector cones miss by
     violation: float
     cost: float
     logs: float
     blocks: list[Block]
+    vectors: list[State]
 
     def pair(self, mu: float) -> tuple[float, float]:
         """The violation and the value of the barrier problem."""
@@ -51,10 +54,7 @@ class Direction(NamedTuple):
     y: Array
     room: Array
     blocks: list[Change]
-
-    def longest(self, at: Interior, share: float) -> float:
-        pairs = zip(at.blocks, self.blocks, strict=True)
-        return min([to_boundary(at.slacks, self.slacks, share), *(b.longest(step) for b, step in pairs)])
+    vectors: list[State]
 
 
 def to_boundary(values: Array, change: Array, share: float) -> float:
@@ -103,9 +103,10 @@ class Smoothing:
         )
         weights = np.where(model.objective, 1 / self.factor, np.where(bound, np.inf, penalty / self.rows))
         whole = model.h.rescaled(weights, self.rows)
+        self.vector_cones = vector_cones_of(whole)
         self.cones = (
             cones_of(whole, point.c / self.rows, point.trace.magnitude / self.rows, model.linear, keeping)
-            if whole.curved
+            if whole.curved and not self.vector_cones
             else []
         )
         lo, hi, q = (whole.padded(values) for values in (whole.scalar.lo, whole.scalar.hi, whole.scalar.q))
@@ -146,7 +147,17 @@ class Smoothing:
         ]
         for block in blocks:
             y[block.cone.rows] = block.multipliers
-        return self._at(point, slacks, y, self.prices - self.sign * y[self.row], blocks)
+        guess = None if known is None else known / self.to_model
+        vectors = [cones.start(point.c / self.rows, push, mu, guess) for cones in self.vector_cones]
+        return self._at(point, slacks, y, self.prices - self.sign * y[self.row], blocks, vectors)
+
+    def longest(self, at: Interior, direction: Direction, share: float) -> float:
+        """The longest step up to one that goes at most this share of the way to any boundary."""
+        lengths = [to_boundary(at.slacks, direction.slacks, share)]
+        lengths += [block.longest(change) for block, change in zip(at.blocks, direction.blocks, strict=True)]
+        for state, change in zip(at.vectors, direction.vectors, strict=True):
+            lengths.append(lorentz.longest(state.slacks, change.slacks, share))
+        return min(lengths)
 
     def extent(self, point: Point) -> Array:
         """|x| in units."""
@@ -172,10 +183,15 @@ class Smoothing:
         if not point.finite:
             return None
         dual = to_boundary(at.room, direction.room, share)
+        for state, change in zip(at.vectors, direction.vectors, strict=True):
+            dual = min(dual, lorentz.longest(state.multipliers, change.multipliers, share))
+        vectors = [state.moved(change, t, dual) for state, change in zip(at.vectors, direction.vectors, strict=True)]
+        if not all(state.is_inside for state in vectors):
+            return None  # by rounding
         blocks = [block.moved(change, t, mu) for block, change in zip(at.blocks, direction.blocks, strict=True)]
         y = at.y + np.where(self.equality | ~self.model.scalar, t, dual) * direction.y
         y = np.where(self.model.scalar & ~self.kinked, point.slopes / self.to_model, y)
-        return self._at(point, at.slacks + t * direction.slacks, y, at.room + dual * direction.room, blocks)
+        return self._at(point, at.slacks + t * direction.slacks, y, at.room + dual * direction.room, blocks, vectors)
 
     def misses(self, at: Interior) -> list[Array]:
         return [block.miss(at.point.c / self.rows) for block in at.blocks]
@@ -183,7 +199,7 @@ class Smoothing:
     def exact(self, at: Interior) -> Interior:
         """The same point with the slacks that its matrices have."""
         blocks = [block.exact(at.point.c / self.rows) for block in at.blocks]
-        return self._at(at.point, at.slacks, at.y, at.room, blocks)
+        return self._at(at.point, at.slacks, at.y, at.room, blocks, at.vectors)
 
     def trial(self, at: Interior, mu: float, error: float) -> Trial:
         """The trial of a point, with the path's own measures in place of the costly test of optimality."""
@@ -201,11 +217,16 @@ class Smoothing:
             model.at(point.x) if model.n > model.unknowns else point, y, mu, kind="barrier", residuals=residuals
         )
 
-    def _at(self, point: Point, slacks: Array, y: Array, room: Array, blocks: list[Block]) -> Interior:
+    def _at(
+        self, point: Point, slacks: Array, y: Array, room: Array, blocks: list[Block], vectors: list[State]
+    ) -> Interior:
         z = point.c / self.rows - self.relaxed
         residual = (z - accumulate(self.row, self.sign * slacks, z.size)) * (self.kinked & ~self.bound)
         cost = float(point.values @ self.model.smooth) / self.factor + float(self.prices @ slacks)
         logs = float(self.weights @ (np.log(slacks / (1 + DRIFT * slacks))))
         for block in blocks:
             cost, logs = cost + (block.cone.weight or 0.0) * block.level, logs + block.logs
-        return Interior(point, slacks, y, room, residual, float(np.add.reduce(np.abs(residual))), cost, logs, blocks)
+        for cones, state in zip(self.vector_cones, vectors, strict=True):
+            cost, logs = cost + float(cones.prices @ state.levels), logs + float(lorentz.logs(state.slacks).sum())
+            residual, y[cones.rows] = np.append(residual, cones.residual(z, state)), cones.row_multipliers(state)
+        return Interior(point, slacks, y, room, residual, float(np.abs(residual).sum()), cost, logs, blocks, vectors)

@@ -58,6 +58,13 @@ class Hessian:
         added = np.diag(shift) if self.is_dense else sp.diags_array(shift, format="csr")
         return Hessian(self.matrix + added, self.rows, self.weights)
 
+    def padded(self, count: int) -> Hessian:
+        """H with so many more variables, which have no curvature."""
+        if self.is_dense:
+            return Hessian(np.pad(self.matrix, (0, count)))
+        rows = sp.hstack([self.rows, sp.csr_array((self.weights.size, count))], "csr") if self.weights.size else None
+        return Hessian(sp.block_diag([self.matrix, sp.csr_array((count, count))], "csr"), rows, self.weights)
+
     def plus(self, rows: Matrix, weights: Array) -> Hessian:
         """H + rows' diag(weights) rows."""
         if not weights.size:

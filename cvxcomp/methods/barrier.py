@@ -20,6 +20,7 @@ from cvxcomp.ingredients.iterate import Trial
 from cvxcomp.ingredients.primal_dual import PrimalDual
 from cvxcomp.ingredients.run import Run
 from cvxcomp.ingredients.smoothing import Direction, Interior, Smoothing
+from cvxcomp.ingredients.vector_system import VectorSystem
 from cvxcomp.linalg.arrays import all_finite, largest
 
 LAST_MU = 1e-12  # in scaled units
@@ -37,7 +38,8 @@ DIVERGED = 1e10  # units
 
 def barrier(run: Run, smoothing: Smoothing, now: Interior, mu: float) -> Iterator[Trial]:
     """Ends where the path does, or where no step along it is found."""
-    system, accepts = PrimalDual(smoothing, run.solver.orderings), Filter(now.violation)
+    system = (VectorSystem if smoothing.vector_cones else PrimalDual)(smoothing, run.solver.orderings)
+    accepts = Filter(now.violation)
     jammed = cut = same_mu = 0
     system.linearise(now)
     while jammed < JAMMED_STEPS and largest(smoothing.extent(now.point)) < DIVERGED:
@@ -71,7 +73,7 @@ def _line_search(
     if not all_finite(direction.y):
         return None
     reach = largest(direction.d / np.maximum(system.smoothing.extent(now.point), 1.0))
-    longest = length = min(direction.longest(now, share), LONGEST / max(reach, 1.0))
+    longest = length = min(system.smoothing.longest(now, direction, share), LONGEST / max(reach, 1.0))
     before, slope = now.pair(mu), system.slope(direction, mu)
 
     def tried(direction: Direction, t: float) -> Interior | None:
@@ -91,7 +93,7 @@ def _line_search(
                     break
                 residual, last = t * residual + new.residual, new.violation
                 corrected = system.direction(mu, residual)
-                new = tried(corrected, t := corrected.longest(now, share))
+                new = tried(corrected, t := system.smoothing.longest(now, corrected, share))
                 if new and accepts(before, new.pair(mu), length, slope):
                     return new, t, t
         length /= 2

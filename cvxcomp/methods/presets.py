@@ -4,38 +4,32 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator
 from functools import partial
-from math import inf
 from typing import NamedTuple
 
 from cvxcomp.ingredients.curvature import Curvature
 from cvxcomp.ingredients.iterate import Trial
 from cvxcomp.ingredients.rules import Checked, LevenbergMarquardt, StepRule
 from cvxcomp.ingredients.run import Run
-from cvxcomp.methods import barrier_choice, barrier_phase
 from cvxcomp.methods.accelerated import Lipschitz, accelerated, require_strong_convexity
-from cvxcomp.methods.auto import auto, newton_polish
 from cvxcomp.methods.gauss_newton import Majorisation, gauss_newton
 from cvxcomp.methods.manifold_newton import LOCAL, manifold_newton, require_manifolds
+from cvxcomp.methods.plan import SQP_ALONE, Kind, Plan
 from cvxcomp.methods.pmm import pmm, require_convex_terms
 from cvxcomp.methods.prox_linear import SufficientDecrease, prox_descent
-from cvxcomp.methods.proximal_newton import ProximalNewton
 from cvxcomp.methods.settings import Settings
 from cvxcomp.methods.sqp import convex_subproblem, sqp
+from cvxcomp.methods.stages import WARM_SHARE, ConvexSolve, Stages
 from cvxcomp.methods.trust_region import trust_region
-from cvxcomp.subproblem.choice import PROX, general_choice, needs_prox
 from cvxcomp.subproblem.problem import Subproblem
 
 MU = 1.0  # in scaled units, a first step of about one unit
 DAMPED_MU = 0.03  # with curvature in the model, mu only guards against flat directions
 EXACT_MU = 1e-12  # where c is affine, and the subproblem is the problem itself
-WARM_SHARE = 1e-6  # of the first mu, for a start on a known manifold
 LOW_SHARE = 1e-3  # of a typical mu, for an estimate of a Lipschitz constant that can only rise
 MU_MIN = 1e-15
 SIGMA, DAMPED_SIGMA = 0.25, 1e-4  # without curvature, a smaller one accepts steps that overshoot and zigzag
 TAU, DAMPED_TAU = 2.0, 4.0
 RADIUS = 1.0
-SLOW_ITERATIONS = 12  # of prox steps without a tenfold gain in stationarity
-FACTORED_UP_TO = 5000  # variables; beyond this, dense Newton systems do not fit
 
 
 class Method(NamedTuple):
@@ -115,66 +109,19 @@ def _pmm(run: Run, s: Settings) -> Method:
     return Method(lambda _: pmm(run), MU, partial(run.subproblem, MU))
 
 
-def default(
-    run: Run,
-    s: Settings,
-    warm: bool = False,
-    first: Callable[[], Trial | None] | None = None,
-    on_path: bool = False,
-    patience: float = inf,
-) -> Method:
-    """`auto`. It starts on a known manifold if `warm`, by solving a convex model with `first`, or `on_path`.
-
-    After `patience` trials of SQP that leave it far from a solution, it turns to the barrier path.
-    """
+def default(run: Run, s: Settings, plan: Plan = SQP_ALONE, convex_solve: ConvexSolve = lambda: None) -> Method:
+    """`auto` and `barrier`, which take the stages of a plan."""
     rule, first_mu, curvature = _with_curvature(run, s)
-    by_prox = ProximalNewton(run) if run.solver.backend == PROX else None
-    followed = False  # whether a path has been, to its end
-
-    def trials(mu: float) -> Iterator[Trial]:
-        nonlocal first, warm, on_path, patience, followed
-        if by_prox and run.solver.backend == PROX:
-            yield from _while_fast(run, by_prox.trials())
-            run.solver.adopt(general_choice(run.model))
-        elif first:
-            solve, first, warm = first, None, True
-            if trial := solve():
-                yield trial
-                mu = _mu_min(s)
-        while True:
-            if on_path:
-                on_path = False
-                warm = followed = yield from barrier_phase.follow(run, polish, followed)
-                mu = first_mu * (WARM_SHARE if warm else 1.0)
-            identified, warm = warm, True
-            limit = patience / barrier_choice.AFTER_A_PATH if followed else patience
-            for count, trial in enumerate(auto(run, rule, mu, curvature, identified), 1):
-                yield trial
-                limit = inf if run.iterate.residuals.error <= barrier_choice.FAR or run.merit.dependent else limit
-                if count >= limit:
-                    on_path, patience = True, barrier_choice.MORE_PATIENT * patience
-                    break
-
-    def polish() -> Trial | None:
-        return by_prox.polish() if by_prox and run.solver.backend == PROX else newton_polish(run, _mu_min(s), curvature)
-
-    mu = max(_mu_min(s), WARM_SHARE * first_mu) if warm else first_mu
+    stages = Stages(run, plan, rule, curvature, (_mu_min(s), first_mu), convex_solve)
+    mu = max(_mu_min(s), WARM_SHARE * first_mu) if plan.warm else first_mu
+    by_prox = plan.stages[0].kind is Kind.PROX
     subproblem = partial(run.subproblem, MU) if by_prox else partial(convex_subproblem, run, mu, curvature)
-    return Method(trials, mu, subproblem, polish=polish, starts_anywhere=on_path)
-
-
-def _while_fast(run: Run, trials: Iterator[Trial]) -> Iterator[Trial]:
-    """Prox steps, until they turn slow on a model that the general method could take."""
-    model, record, waited = run.model, float("inf"), 0
-    fits = model.n <= FACTORED_UP_TO or not (model.h.curved or model.tape.has_dense_data)
-    while waited <= SLOW_ITERATIONS or not (fits and run.solver.choice.automatic) or needs_prox(model):
-        yield next(trials)
-        error = run.iterate.residuals.stationarity
-        record, waited = (error, 0) if error < record / 10 else (record, waited + 1)
+    return Method(stages.trials, mu, subproblem, polish=stages.polish, starts_anywhere=plan.begins_on_path)
 
 
 PRESETS: dict[str, Preset] = {
     "auto": default,
+    "barrier": default,
     "prox-linear": _prox_linear,
     "gauss-newton": _gauss_newton,
     "accelerated": _accelerated,

@@ -81,7 +81,7 @@ def _line_search(
     if not all_finite(direction.y):
         return None
     reach = largest(direction.d / np.maximum(system.smoothing.extent(now.point), 1.0))
-    longest = direction.longest(now, max(TO_BOUNDARY, 1 - mu))
+    longest = system.smoothing.longest(now, direction, max(TO_BOUNDARY, 1 - mu))
     first = length = min(longest, 1 / max(reach, 1.0))  # no variable more than doubles
     while length > SHORTEST * first:
         new = _corrected(run, system, direction, length, mu)
@@ -110,7 +110,7 @@ def _corrected(run: Run, system: MatrixSystem, direction: Direction, t: float, m
         if not corrector.factor_damped(system.shift + CORRECTING * mu, mu, gauss_newton=True):
             break
         step = corrector.correction(excess, misses)
-        if not all_finite(step.d) or step.longest(new, share) < 1:
+        if not all_finite(step.d) or smoothing.longest(new, step, share) < 1:
             break
         new = smoothing.moved(new, step, 1.0, share)
     return best and smoothing.exact(best)

@@ -4,13 +4,14 @@ from cvxcomp.model.composite import Composite
 from cvxcomp.model.terms import Role, Term
 from cvxcomp.naming import quote
 from cvxcomp.report.text import Section, counted
-from cvxcomp.subproblem.choice import PROX, Choice, program_class
+from cvxcomp.subproblem.choice import Choice, program_class
 
 WIDTH = 70  # of an expression, so that a row fits a terminal
 
 THEORY = {
     "auto": "Newton steps converge quadratically near a regular solution (Bareilles, Iutzeler and Malick). "
     "No theorem covers the whole method.",
+    "barrier": "The steps are those of Waechter and Biegler. No theorem covers the cones, or the end of the path.",
     "prox-linear": "Limit points are stationary, and the manifold is identified (Lewis and Wright, 5.4 and 5.5).",
     "gauss-newton": "Bounded iterates converge to a stationary point (Pauwels; Tran Dinh and Diehl).",
     "accelerated": "The error falls as 1 / k^2 if the strong convexity is at least mu (Tran Dinh and Diehl).",
@@ -36,28 +37,15 @@ def model_sections(model: Composite) -> list[Section]:
     return [section for section in sections if section[1]]
 
 
-def plan_rows(
-    model: Composite, algorithm: str, hessian: str | None, choice: Choice, convex: bool, on_path: bool
-) -> list[tuple[str, str]]:
+def plan_rows(model: Composite, algorithm: str, stages: list[tuple[str, str]], choice: Choice) -> list[tuple[str, str]]:
+    """An algorithm from a paper has no `stages`."""
     size = f"{model.n} variables and {model.m} rows of c"
-    why = _why_auto(model, hessian, choice, convex, on_path) if algorithm == "auto" else "you asked for it"
     return [
         ("subproblem", f"{program_class(model, algorithm != 'trust-region')} with {size}"),
-        ("algorithm", f"{algorithm}: {why}"),
+        ("algorithm", algorithm if stages else f"{algorithm}: you asked for it"),
+        *stages,
         ("back end", f"{choice.backends[0]}: {choice.why}"),
     ]
-
-
-def _why_auto(model: Composite, hessian: str | None, choice: Choice, convex: bool, on_path: bool) -> str:
-    if choice.backends[0] == PROX:
-        return "working sets or spectral prox steps, since no Jacobian is needed"
-    polish = ", then Newton steps on the manifold" if model.h.catalogued else ""
-    if on_path:
-        return f"a barrier path{polish}, since its steps cost less than those of SQP, which takes over if it fails"
-    if convex:
-        return f"one convex solve{polish}, since the model is convex as written"
-    curvature = "the exact Hessian" if model.tape.exact_hessian and hessian != "bfgs" else "BFGS"
-    return f"SQP steps with {curvature}{polish}, since the model is not convex as written"
 
 
 def theory_rows(model: Composite, algorithm: str | None, convex: bool) -> list[tuple[str, str]]:

@@ -16,11 +16,13 @@ STEP_WIDTH = 25  # the longest name of a step, with the mark of a rejection
 class Log:
     """One aligned line for each trial, accepted or rejected."""
 
-    def __init__(self, model: Composite, algorithm: str, choice: Choice) -> None:
+    def __init__(self, model: Composite, algorithm: str, choice: Choice, stages: list[tuple[str, str]]) -> None:
         print(
             f"cvxcomp: {counted(model.layout.size, 'variable')}, {counted(model.m, 'row')} of c, algorithm {algorithm}"
         )
         print(f"solver {choice.backends[0]}: {choice.why}")
+        for place, stage in stages:
+            print(place, stage)
         print(HEADER)
 
     def __call__(self, row: Any) -> None:
