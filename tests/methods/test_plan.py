@@ -15,7 +15,10 @@ def flight(steps, seed=0):
     x, v, u = cp.Variable((steps + 1, 2)), cp.Variable((steps + 1, 2)), cp.Variable((steps, 2))
     x.value, v.value, u.value = np.zeros(x.shape), np.zeros(v.shape), np.tile([0.2, 1.0], (steps, 1))
     dt, goal = 4 / steps, np.random.default_rng(seed).uniform(1, 2, 2)
-    motion = [x[1:] == x[:-1] + dt * v[:-1], v[1:] == v[:-1] + dt * (u - [[0.0], [1.0]] - 0.3 * cc.tanh(v[:-1]))]
+    motion = [
+        x[1:] == x[:-1] + dt * v[:-1],
+        v[1:] == v[:-1] + dt * (u - np.array([[0.0, 1.0]]) - 0.3 * cc.tanh(v[:-1])),
+    ]
     ends = [x[0] == 0, v[0] == 0, x[-1] == goal, v[-1] == 0]
     thrust = cp.norm(u, axis=1)
     return cp.Problem(cp.Minimize(dt * cp.sum(thrust)), [*motion, *ends, thrust <= 2.5, thrust >= 0.2])
