@@ -84,14 +84,19 @@ class Decrement:
         self.least_gain = tol * self.own_terms + rounding + TINY
         self.terms = self.own_terms + RESOLVED * rounding + TINY
         pressure = np.where(model.objective, point.steepness, model.h.uniform(np.abs(y)))
-        self.weights = np.where(model.smooth, point.stiffness, pressure**2 / self.terms)
-        if largest(equal := ~model.objective & model.scalar & ~model.h.one_sided):
-            self.weights = np.maximum(
-                self.weights, equal * _holding(point, np.maximum(np.abs(point.x), unit), self.terms)
-            )
+        self._unit_of_x, self._pressed = unit, np.where(model.smooth, point.stiffness, pressure**2 / self.terms)
         slack = model.h.one_sided & ~model.objective & (pattern != 0) & (point.c < 0)
-        self.weights[slack] += self.least_gain / point.c[slack] ** 2
+        self._pressed[slack] += self.least_gain / point.c[slack] ** 2
         self._floor = model.n * self.noise**2 / self.least_gain  # with this curvature, rounding errors gain nothing
+
+    @cached_property
+    def weights(self) -> Array:
+        """w. That of an equality without a multiplier costs a Hessian, which most points do not need."""
+        point, model = self.point, self.point.model
+        if not largest(equal := ~model.objective & model.scalar & ~model.h.one_sided):
+            return self._pressed
+        size = np.maximum(np.abs(point.x), self._unit_of_x)
+        return np.asarray(np.maximum(self._pressed, equal * _holding(point, size, self.terms)))
 
     @property
     def plainly_small(self) -> bool:
@@ -107,7 +112,7 @@ class Decrement:
     @cached_property
     def _by_own_rows(self) -> Array:
         rows, entries, multiples = self.point.model.plain
-        return accumulate(entries, self.weights[rows] * multiples**2, self.gradient.size)
+        return accumulate(entries, self._pressed[rows] * multiples**2, self.gradient.size)
 
     @property
     def affordable(self) -> bool:
