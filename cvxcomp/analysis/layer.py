@@ -113,10 +113,8 @@ class Batches:
 
     def outputs(self, solutions: Sequence[Solution], batch: tuple[int, ...]) -> list[Array]:
         placements = {id(placement.variable): placement for placement in self.layout}
-        return [
-            np.reshape([placements[id(v)].read(self.point(s)) for s in solutions], batch + v.shape)
-            for v in self.variables
-        ]
+        points = [self.point(solution) for solution in solutions]
+        return [np.reshape([placements[id(v)].read(x) for x in points], batch + v.shape) for v in self.variables]
 
     def gradients(
         self, solutions: Sequence[Solution], on: Sequence[Array], batch: tuple[int, ...], wanted: Sequence[bool]

@@ -18,7 +18,7 @@ from cvxcomp.driver.solution import Solution, current
 from cvxcomp.errors import LimitReached, SolverError, Stalled, SubproblemFailure
 from cvxcomp.ingredients.rules import GOOD, StepRule
 from cvxcomp.linalg.arrays import Array, largest
-from cvxcomp.optimality.status import Verdict
+from cvxcomp.optimality.status import SOLVED, Verdict
 from cvxcomp.options import Options
 from cvxcomp.report.log import Log
 from cvxcomp.result import Outcome, Result, Row
@@ -68,7 +68,7 @@ def solve_from(
     if verdict.status != "optimal" and (name := run.model.tape.single_precision_function()):
         advice = f"The function {name} computes in single precision, which is too coarse; make it use float64."
         verdict = verdict._replace(reason=f"{advice} {verdict.reason}")
-    if verdict.status in ("optimal", "optimal_inaccurate"):
+    if verdict.status in SOLVED:
         run.iterate = with_exact_entries(run)
     outcome = _outcome(driver, verdict, setup)
     if verdict.status == "optimal" and not setup.reformulated:

@@ -302,8 +302,7 @@ class Driver:
         run, merit, point = self.run, self.run.merit, trial.point
         if run.scale.follow(point):
             merit.rescale(run.scale)
-            if merit.steered:
-                merit.set_penalty(max(merit.penalty, 2 * merit.least_penalty(trial.y)))
+            merit.raise_penalty_for(trial.y)
 
     def _equilibrate(self) -> None:
         """Even out the diagonal of the Hessian, where that is at hand."""

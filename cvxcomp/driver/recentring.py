@@ -63,15 +63,17 @@ def at_stall(iterate: Iterate, size: Array, tol: float, fall: float, final: bool
     point, residuals = iterate.point, iterate.residuals
     y = residuals.y if residuals.feasible else iterate.y
     decrement = Decrement(point, y, residuals.pattern, iterate.linearisation.unit, tol)
-    width = _widths(iterate, np.abs(point.x))
-    if residuals.infeasibility <= CLOSE * tol:
-        width = np.fmin(width, centring.within_violated(point, tol))
     gains = decrement.available and decrement.gain > decrement.least_gain
     narrow = gains and decrement.valley.gain > decrement.gain / 2
     narrow = narrow and (final or not _vanishes(decrement, decrement.gain, size, tol, fall))
+    if not (final or narrow):
+        return None
+    width = _widths(iterate, np.abs(point.x))
+    if residuals.infeasibility <= CLOSE * tol:
+        width = np.fmin(width, centring.within_violated(point, tol))
     if final and residuals.feasible and decrement.available and not gains:  # the rounding of x may be all that is left
         width = np.where(np.isnan(width), _by_curvature(decrement, np.abs(point.x)), width)
-    return _move(decrement, width, mix=narrow) if final or narrow else None
+    return _move(decrement, width, mix=narrow)
 
 
 def _widths(iterate: Iterate, size: Array) -> Array:

@@ -131,8 +131,8 @@ class Setup:
         merit = Merit(memory.scale if memory else Scale(model, point, self._scaled), options.penalty)
         if memory:
             merit.set_penalty(memory.penalty)
-        elif y is not None and self._warm and merit.steered:
-            merit.set_penalty(max(merit.penalty, 2 * merit.least_penalty(y)))
+        elif y is not None and self._warm:
+            merit.raise_penalty_for(y)
         solver = Solver(choose_backend(model, options), options.solver_opts, prepared.workspace, self.tally)
         convex = model.affine and model.h.convex
         general = options.algorithm == "auto" and solver.backend != PROX and not memory

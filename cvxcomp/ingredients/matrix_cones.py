@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
-from cvxcomp.ingredients.vector_cones import is_vector_cone
+from cvxcomp.ingredients.vector_cones import only_vector_cones
 from cvxcomp.linalg.arrays import Array, Matrix, largest
 from cvxcomp.model.composite import Composite
 from cvxcomp.outer.base import Outer
@@ -84,7 +84,7 @@ def has_nonlinear_inequality(model: Composite) -> bool:
 
 def all_are_cones(model: Composite) -> bool:
     """Whether every part of h beyond the scalar one is a cone. Norms may join matrices only if one is nonlinear."""
-    if all(map(is_vector_cone, model.h.parts[1:])):
+    if only_vector_cones(model.h):
         return True
     others = [part for part in model.h.parts[1:] if not isinstance(part, LambdaMax | NegativeSemidefinite)]
     arrows = [part for part in others if isinstance(part, Norm2 | SecondOrderCone)]

@@ -39,6 +39,11 @@ class Merit:
         self._recent = np.zeros(self.model.m)
         self.set_penalty(FIRST_PENALTY)
 
+    def raise_penalty_for(self, y: Array) -> None:
+        """Keep a steered penalty at twice what these multipliers need, or more."""
+        if self.steered:
+            self.set_penalty(max(self.penalty, 2 * self.least_penalty(y)))
+
     def set_penalty(self, penalty: float) -> None:
         model, scale = self.model, self.scale
         self.penalty = min(penalty, LARGEST_PENALTY)

@@ -141,13 +141,10 @@ class Smoothing:
             y[rows[up]] = np.minimum(y[rows], self.hi[rows] - inset)[up]
             y[rows[~up]] = np.maximum(y[rows], self.lo[rows] + inset)[~up]
             y = np.where(self.kinked, y, point.slopes / self.to_model)
-        blocks = [
-            Block.start(cone, point.c / self.rows, push, mu, None if known is None else known / self.to_model)
-            for cone in self.cones
-        ]
+        guess = None if known is None else known / self.to_model
+        blocks = [Block.start(cone, point.c / self.rows, push, mu, guess) for cone in self.cones]
         for block in blocks:
             y[block.cone.rows] = block.multipliers
-        guess = None if known is None else known / self.to_model
         vectors = [cones.start(point.c / self.rows, push, mu, guess) for cones in self.vector_cones]
         return self._at(point, slacks, y, self.prices - self.sign * y[self.row], blocks, vectors)
 

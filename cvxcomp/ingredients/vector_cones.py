@@ -12,7 +12,7 @@ import scipy.sparse as sp
 
 from cvxcomp.ingredients import lorentz
 from cvxcomp.linalg.arrays import Array
-from cvxcomp.outer.base import Grouped, Outer
+from cvxcomp.outer.base import Grouped
 from cvxcomp.outer.norm2 import Norm2
 from cvxcomp.outer.second_order_cone import SecondOrderCone
 from cvxcomp.outer.sum import Sum
@@ -77,12 +77,13 @@ class Cones:
         return np.asarray(self.prices - state.multipliers.ravel() @ self.lifting)
 
 
-def is_vector_cone(part: Outer) -> bool:
-    return isinstance(part, Norm2 | SecondOrderCone) and 1 < part.width <= WIDEST
+def only_vector_cones(h: Sum) -> bool:
+    """Whether h has no other terms beside the scalar ones."""
+    return all(isinstance(part, Norm2 | SecondOrderCone) and 1 < part.width <= WIDEST for part in h.parts[1:])
 
 
 def vector_cones_of(h: Sum) -> list[Cones]:
-    """Those of a scaled h, if it has no other terms beside the scalar ones."""
-    if not all(map(is_vector_cone, h.parts[1:])):
+    """Those of a scaled h. Beside matrices there are none, as the other path takes them."""
+    if not only_vector_cones(h):
         return []
     return [Cones(rows, part) for rows, part in h if isinstance(part, Grouped) and part.weight.any()]

@@ -114,6 +114,5 @@ def _to_be_tested(run: Run, trial: Trial) -> Trial:
     merit = run.merit
     run.scale.follow(trial.point)
     merit.rescale(run.scale)
-    if merit.steered:
-        merit.set_penalty(max(merit.penalty, 2 * merit.least_penalty(trial.y)))
+    merit.raise_penalty_for(trial.y)
     return trial._replace(residuals=None)

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from cvxcomp.ingredients.matrix_cones import all_are_cones, has_nonlinear_inequality
-from cvxcomp.ingredients.vector_cones import is_vector_cone
+from cvxcomp.ingredients.vector_cones import only_vector_cones
 from cvxcomp.methods.settings import Settings
 from cvxcomp.model.composite import Composite
 from cvxcomp.subproblem.active_set import DENSE_WORK, spectral_work
@@ -77,14 +77,13 @@ class Traits(NamedTuple):
 
     @staticmethod
     def of(model: Composite, choice: Choice, convex: bool) -> Traits:
-        norms = all(map(is_vector_cone, model.h.parts[1:]))
         return Traits(
             variables=model.n,
             convex=convex,
             affine=model.affine,
             smooth=bool(model.smooth.all()),
             losses=bool(model.is_fit or model.losses),
-            residuals=bool(model.linear[0] and not model.penalised.any() and norms),
+            residuals=bool(model.linear[0] and not model.penalised.any() and only_vector_cones(model.h)),
             bilinear=has_nonlinear_inequality(model),
             by_prox=choice.backends[0] == PROX,
             whole_path=all_are_cones(model),

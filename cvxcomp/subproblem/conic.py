@@ -139,7 +139,6 @@ class Osqp(Backend):
         self.compiled = Compiled(formulation, solver)
 
     def solve(self, numbers: Numbers, settings: dict[str, Any]) -> Answer:
-
         P, q, A, upper, cones = self.compiled.refill(numbers)
         lower = np.where(np.arange(upper.size) < cones.zero, upper, -np.inf)
         if self.warm:
