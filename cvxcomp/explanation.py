@@ -26,6 +26,7 @@ class Explanation:
     def __init__(self, setup: Setup) -> None:
         self._setup = setup
         self._driver = Driver(*setup.start(setup.given), History(setup.options), [])
+        setup.require_path()
 
     @cached_property
     def subproblem(self) -> Any:
@@ -43,8 +44,7 @@ class Explanation:
 
     def _sections(self) -> list[Section]:
         run, options = self._driver.run, self._setup.options
-        stages = self._setup.plan.rows() if self._setup.plan else []
-        plan = plan_rows(run.model, options.algorithm, stages, run.solver.choice)
+        plan = plan_rows(run.model, options.algorithm, self._setup.plan.rows())
         with listing(self._setup.splits.constraints):
             sections = model_sections(run.model)
         return [*sections, ("Plan", plan), ("Theory", theory_rows(run.model, _covered(options), run.convex))]

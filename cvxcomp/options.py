@@ -15,6 +15,7 @@ import numpy as np
 
 from cvxcomp.errors import OptionError
 from cvxcomp.ingredients.rules import StepRule
+from cvxcomp.methods.plan import PLANNED, TAKES_PROX
 from cvxcomp.methods.presets import PRESETS
 from cvxcomp.methods.settings import Settings
 from cvxcomp.subproblem.choice import OWN, PMM, PROX
@@ -24,13 +25,11 @@ from cvxcomp.subproblem.choice import OWN, PMM, PROX
 class Options(Settings):
     """The algorithm's settings, and those of the work around it."""
 
-    solver: str | None = None
     solver_opts: Mapping[str, Any] = field(default_factory=dict)
     verbose: bool = False
     callback: Callable[[Any], Any] | None = None
     starts: int | Sequence[Any] | None = None
     n_jobs: int | None = None
-    keep_convex: bool = False
     warm_start: bool = True
     requires_grad: bool = False  # accepted for the sake of CVXPY's habit; every result can be differentiated
 
@@ -79,10 +78,6 @@ RULES: dict[str, tuple[Callable[[Any], bool], str]] = {
     ),
 } | dict.fromkeys(["verbose", "scale", "restart_mu", "keep_convex", "warm_start", "requires_grad"], FLAG)
 
-# The algorithms that take the stages of a plan.
-PLANNED = ("auto", "barrier")
-# The algorithms whose step can be one prox.
-TAKES_PROX = ("auto", "prox-linear", "gauss-newton")
 # The algorithms whose steps a rule on mu controls.
 TAKES_RULE = ("auto", "prox-linear", "gauss-newton", "accelerated", "sqp")
 
@@ -98,7 +93,7 @@ def parse(given: Mapping[str, Any]) -> Options:
     for name, value in values.items():
         if name in RULES and not RULES[name][0](value):
             raise OptionError(f"{name} must be {RULES[name][1]}, and is {value!r}.")
-    _require_known("algorithm", values.get("algorithm", "auto"), PRESETS)
+    _require_known("algorithm", values.get("algorithm", "auto"), [*PLANNED, *PRESETS])
     _require_known("hessian", values.get("hessian", "exact"), ["exact", "bfgs"])
     if "solver" in values:
         name = str(values["solver"])

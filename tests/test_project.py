@@ -110,7 +110,8 @@ def test_docstring_examples():
 
 
 # Each package may import those before it. `inner` and `outer` do not know each other.
-ORDER = ["linalg", "atoms", "inner", "outer", "model", "subproblem", "optimality", "ingredients", "methods", "driver"]
+ORDER = ["linalg", "atoms", "inner", "outer", "model", "subproblem", "optimality", "ingredients"]
+ORDER += ["barrier", "methods", "driver"]
 BELOW = {package: set(ORDER[:k]) for k, package in enumerate(ORDER)}
 BELOW["outer"] -= {"inner"}
 BELOW["report"] = BELOW["optimality"]

@@ -50,14 +50,12 @@ def convex_solve(splits: Splits, run: Run) -> Trial | None:
     if point is None:
         return None
     fresh = Scale(run.model, point, run.scale.enabled)
-    if largest(fresh.unit) < largest(run.scale.unit) / SHRINK:  # the start was outside X, and told nothing of its size
-        fresh.first_unit = run.scale.first_unit
-        run.merit.rescale(fresh)
-    y = _multipliers(point, run.scale, run.solver.orderings)
-    if run.merit.steered:
-        run.merit.set_penalty(max(run.merit.penalty, 3 * run.merit.least_penalty(y)))
+    fresh.first_unit = run.scale.first_unit
+    stale = largest(fresh.unit) < largest(run.scale.unit) / SHRINK  # a start outside X tells nothing of its size
+    y = _multipliers(point, fresh if stale else run.scale, run.solver.orderings)
     value = float(start.h.values(step.z)[model.objective].sum() + step.problem.damping @ step.d**2 / 2)
-    return Trial(point, y, kind="convex", value_function=value, solved=step)
+    trial = Trial(point, y, kind="convex", value_function=value, solved=step, solver=solver.backend)
+    return trial._replace(scale=fresh) if stale else trial
 
 
 def _whole(point: Point, scale: Scale, mu: float) -> Subproblem:

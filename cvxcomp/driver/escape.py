@@ -4,13 +4,13 @@ from __future__ import annotations
 
 from collections import deque
 from collections.abc import Iterable, Iterator
+from itertools import islice
 
 import numpy as np
 
 from cvxcomp.ingredients.iterate import Iterate, Trial
 from cvxcomp.ingredients.projection import project, scaled_violation
 from cvxcomp.ingredients.run import Run
-from cvxcomp.inner import limits
 from cvxcomp.linalg.arrays import Array, largest
 from cvxcomp.model.point import Point, probe_directions
 from cvxcomp.model.scaling import Scale
@@ -19,9 +19,11 @@ from cvxcomp.optimality.second_order import CLEARLY_NEGATIVE, negative_curvature
 from cvxcomp.subproblem.choice import PROX, needs_prox
 from cvxcomp.subproblem.conic import EmptySubproblem
 from cvxcomp.subproblem.problem import Linearisation, Step
+from cvxcomp.subproblem.solver import Solver
 from cvxcomp.subproblem.working_set import support_hessian
 
-LENGTHS = 0.25 ** np.arange(8)  # of a unit, tried along each direction
+LENGTHS = 0.25 ** np.array([0, 1, 3, 5, 7])  # of a unit, tried along each direction
+FEW_LENGTHS = 0.25 ** np.array([2, 4])
 LEAPS = 2.0 ** np.arange(-10, 45)  # of a unit: finely, not to jump a valley, and to well short of divergence
 PROX_MUS = 2.0 ** np.arange(-6, 10)  # times a typical mu
 CLEAR_GAIN = 100.0  # times the rounding error
@@ -29,7 +31,7 @@ NUDGE = 1e-7  # of a variable's size: beyond a tie, and too little to change a s
 GRADUAL = 1e-4  # of tol: linear convergence passes the test by less than this
 TANGENT_PROBE = 1e-3  # of a variable's size: far beyond the distance to which a run closes in on a tangent
 TANGENT_BEND = 3.0  # times what the slope could do over that distance
-LARGE, LANDINGS = 100, 3  # variables, from which one search gets only this many
+LARGE, LANDINGS = 100, 3  # in one direction; from this many variables, in a whole search
 STEADY = 0.9  # of the step before: towards a solution, steps shrink faster
 RANDOM_PROBES = 3  # directions, each taken both ways
 
@@ -94,50 +96,48 @@ def _search(run: Run, directions: Iterable[Array], kind: str, lengths: Array = L
         return float(np.where(whole, point.values, iterate.residuals.y * point.c).sum()) if point.finite else np.inf
 
     # Each landing solves subproblems. A large model gets a few, at the lengths that serve most often.
-    large = (model.n >= LARGE and not model.unconstrained) or model.m >= 10 * LARGE
-    large |= model.m >= LARGE and any(part.program == "SDP" for part in model.h.parts)
-    lengths, landings = (lengths[2:5:2], LANDINGS) if large and lengths is LENGTHS else (lengths, np.inf)
+    matrices = model.m >= LARGE and any(part.program == "SDP" for part in model.h.parts)
+    large = matrices or (model.n >= LARGE and not model.unconstrained) or model.m >= 10 * LARGE
+    lengths, left = (FEW_LENGTHS, LANDINGS) if large and lengths is LENGTHS else (lengths, np.inf)
+    solver = run.solver.by_newton_alone() if matrices else run.solver
     for d in filter(largest, directions):
         gain, d = CLEAR_GAIN * merit.rounding(iterate, iterate.y), d / largest(d / run.scale.unit)
-        for length in lengths:
-            moved = model.at(iterate.point.x + length * d)
-            if lagrangian(moved) >= lagrangian(iterate.point) - gain:
-                continue
-            if (landings := landings - 1) < 0:
+        moves = ((model.at(iterate.point.x + length * d), length) for length in lengths)
+        promising = (move for move in moves if lagrangian(move[0]) < lagrangian(iterate.point) - gain)
+        for moved, length in islice(promising, None if kind == "leap" else LANDINGS):
+            if (left := left - 1) < 0:
                 return None
-            for start in _landings(run, moved, length):
-                point = _onto_constraints(run, start, iterate.point.objective - gain)
-                if (
+            for start in _landings(run, solver, moved, length):
+                point = _onto_constraints(run, solver, start, iterate.point.objective - gain)
+                lower = (
                     point
                     and usable(point, iterate.y)
-                    and (merit.crosses_poles or not limits.crosses_pole(iterate.point.trace, point.trace))
                     and merit.value(point, iterate.y) < iterate.point.objective - gain
-                ):
+                )
+                if point and lower and not run.poles.forbid(iterate.point, point):
                     return Trial(point, iterate.y, kind=kind)
     return None
 
 
-def _landings(run: Run, point: Point, length: float) -> Iterator[Point]:
+def _landings(run: Run, solver: Solver, point: Point, length: float) -> Iterator[Point]:
     """The point, and a short step on from it that cashes in the slack gained by curving off the manifold."""
     yield point
     # That slack is of order length^2. The step must be longer, and its own error of a higher order.
-    if point.differentiable and (step := _step_from(run, point, run.scale.typical_mu / length**1.5)):
+    if point.differentiable and (step := _step_from(run, solver, point, run.scale.typical_mu / length**1.5)):
         yield run.model.at(point.x + step.d)
 
 
-def _step_from(run: Run, point: Point, mu: float, kept: Array | bool = True) -> Step | None:
+def _step_from(run: Run, solver: Solver, point: Point, mu: float, kept: Array | bool = True) -> Step | None:
     """The prox-linear step from any point, with only the `kept` rows."""
     problem = run.subproblem(mu).but(linearisation=Linearisation(point, run.scale.unit), c=point.c)
     problem = problem.but(weights=np.where(kept, problem.weights, 0.0), finite_weights=problem.finite_weights * kept)
     try:
-        return (run.solver if run.solver.backend == PROX else run.solver.general(run.model)).solve(
-            problem, run.iterate.y
-        )
+        return (solver if solver.backend == PROX else solver.general(run.model)).solve(problem, run.iterate.y)
     except EmptySubproblem:
         return None
 
 
-def _onto_constraints(run: Run, point: Point | None, target: float) -> Point | None:
+def _onto_constraints(run: Run, solver: Solver, point: Point | None, target: float) -> Point | None:
     """A point brought back to the constraints, whose curvature would otherwise hide the decrease.
 
     Later projections move it far less than the first, so they are spared if its objective is then above `target`.
@@ -148,14 +148,14 @@ def _onto_constraints(run: Run, point: Point | None, target: float) -> Point | N
             return None
         if scaled_violation(point, rows, run.scale) <= 1e-13:
             break
-        point = project(point, rows, run.scale, run.solver)
+        point = project(point, rows, run.scale, solver)
     return point
 
 
 def _long_prox_step(run: Run) -> Trial | None:
     """Short steps never leave a local minimum of a term such as a count of nonzeros, and zero is one."""
     iterate = run.iterate
-    steps = (_step_from(run, iterate.point, mu * run.scale.typical_mu) for mu in PROX_MUS)
+    steps = (_step_from(run, run.solver, iterate.point, mu * run.scale.typical_mu) for mu in PROX_MUS)
     best = min((run.evaluate(step) for step in steps if step), key=lambda trial: trial.after)
     clear = best.before - best.after > CLEAR_GAIN * run.merit.rounding(iterate, iterate.y)
     return Trial(best.point, best.y, kind="leap") if clear else None
@@ -169,7 +169,7 @@ def _across_kinks(run: Run, seed: int) -> Iterator[Array]:
     for nudge in NUDGE * size * rng.normal(size=(RANDOM_PROBES, model.n)):
         for near in (model.at(point.x + nudge), model.at(point.x - nudge)):
             if usable(near, y) and largest((near.pull(y) - point.pull(y)) * size) > smooth_change:
-                step = _step_from(run, near, run.scale.typical_mu)
+                step = _step_from(run, run.solver, near, run.scale.typical_mu)
                 if step and largest((d := near.x + step.d - point.x) / size) > 10 * NUDGE:
                     yield d
 
@@ -186,7 +186,7 @@ def _across_tangents(run: Run) -> Iterator[Array]:
     d = TANGENT_PROBE * probe_directions(run.scale.size(point.x))[1]
     lowest = np.fmin(model.tape.at(point.x + d).value, model.tape.at(point.x - d).value)
     touching &= lowest - point.c < -TANGENT_BEND * point.push_sizes(np.abs(d))
-    if largest(touching) and (step := _step_from(run, point, run.scale.typical_mu, ~touching)):
+    if largest(touching) and (step := _step_from(run, run.solver, point, run.scale.typical_mu, ~touching)):
         yield step.d
 
 

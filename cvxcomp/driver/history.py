@@ -46,13 +46,16 @@ class History:
         self.subproblems: dict[int, Statement] = {}  # by row
         self.show: Callable[[Row], None] | None = None
         self.iterations = 0
+        self.solver: str | None = None  # of the last step that was not Newton's
         self.started = time.perf_counter()
+        self._model: Any = None
+        self._patterns: list[tuple[int, Array]] = []
         self._halted, self._room = False, KEPT_NUMBERS
 
     def describe(self, model: Composite) -> None:
         """Write the next rows in terms of this split. Points of any other model belong to its restoration."""
-        self._model, self._readings = model, readings_of(model.terms)
-        self._patterns: list[tuple[int, Array]] = []
+        if model is not self._model:
+            self._model, self._readings, self._patterns = model, readings_of(model.terms), []
 
     @property
     def elapsed(self) -> float:

@@ -6,16 +6,18 @@ from itertools import takewhile
 
 import numpy as np
 
+from cvxcomp.driver.attempts import End, best_end, next_start
 from cvxcomp.driver.cache import Memory, Prepared, Splits
 from cvxcomp.driver.finish import require_true_proxes, returned_point, with_exact_entries
 from cvxcomp.driver.history import History, Rows
-from cvxcomp.driver.loop import Driver
+from cvxcomp.driver.loop import Driver, ending_of
 from cvxcomp.driver.recentring import Move
 from cvxcomp.driver.remedies import remedies
 from cvxcomp.driver.review import Review
 from cvxcomp.driver.setup import Setup
 from cvxcomp.driver.solution import Solution, current
-from cvxcomp.errors import LimitReached, SolverError, Stalled, SubproblemFailure
+from cvxcomp.errors import LimitReached, SolverError, Stalled
+from cvxcomp.ingredients.iterate import Cause
 from cvxcomp.ingredients.rules import GOOD, StepRule
 from cvxcomp.linalg.arrays import Array, largest
 from cvxcomp.optimality.status import SOLVED, Verdict
@@ -35,29 +37,20 @@ def solve_from(
     review = Review(setup)
     driver = Driver(*(setup.resume(move) if move else setup.start(given)), history, remedies(setup), review=review)
     history.describe(driver.run.model)
-    stages = setup.plan.rows() if setup.plan else []
-    log = Log(driver.run.model, options.algorithm, driver.run.solver.choice, stages) if options.verbose else None
-    history.show = log
+    setup.require_path()
+    log = history.show = Log(driver.run.model, options.algorithm, setup.plan.rows()) if options.verbose else None
     require_true_proxes(driver.run.iterate.point)
+    if options.time_limit:  # with no time at all, the start is still brought into X
+        setup.tally.time_left, setup.tally.check_time = history.time_left, history.check_time
     try:
-        if options.time_limit:  # with no time at all, the start is still brought into X
-            setup.tally.time_left, setup.tally.check_time = history.time_left, history.check_time
-        setup.enter(driver)
-        yield driver.record_start()
-        verdict = yield from driver.solve()
-    except Stalled as cause:  # a solver that gives up outside the method's own steps
-        verdict = driver.verdict_on(cause)
-    except (LimitReached, KeyboardInterrupt) as limit:
-        if (best := driver.incumbent.best(driver.run.merit, driver.run.iterate.y)) is not driver.run.iterate.point:
-            driver.move_to(best, driver.run.iterate.y)
-        verdict = Verdict("user_limit", str(limit) if isinstance(limit, LimitReached) else INTERRUPTED)
-        driver.return_to_best_attempt(verdict)
+        run, verdict, cause = yield from _attempts(setup, driver)
     finally:
         setup.tally.stop_timing()
-    run, gave_up = driver.run, driver.cause is not None and verdict.status in ("user_limit", "infeasible")
+    driver.run, gave_up = run, cause not in (None, Cause.VERDICT) and verdict.status in ("user_limit", "infeasible")
+    history.describe(run.model)
     if gave_up and options.rule is not None and (fault := _fault_of_rule(options.rule, history.rows)):
         verdict = Verdict("user_limit", fault)
-    elif isinstance(driver.cause, SubproblemFailure) and verdict.status == "user_limit" and not history.iterations:
+    elif cause is Cause.SUBPROBLEM and verdict.status == "user_limit" and not history.iterations:
         raise SolverError(
             f"{' and '.join(run.solver.choice.backends)} could not solve the subproblem, even with a "
             "larger mu and more careful settings. Try another solver, or leave solver out."
@@ -76,6 +69,32 @@ def solve_from(
     if log:
         log.end(outcome.result)
     return outcome
+
+
+def _attempts(setup: Setup, driver: Driver) -> Rows[End]:
+    """Solve, and start again while there is a way to. Returns the end that is best."""
+    ends: list[End] = []
+    taken: list[str] = []
+    try:
+        setup.enter(driver)
+        yield driver.record_start()
+        while True:
+            verdict = yield from driver.solve()
+            if not (again := next_start(setup, end := End(driver.run, verdict, driver.ending.cause), taken)):
+                break
+            ends.append(end)
+            taken.append(again[0])
+            setup.restart(driver, again[1])
+    except Stalled as stall:  # a solver that gives up outside the method's own steps
+        driver.ending = ending_of(stall)
+        end = End(driver.run, driver.verdict(), driver.ending.cause)
+    except (LimitReached, KeyboardInterrupt) as limit:
+        setup.tally.stop_timing()
+        if (best := driver.incumbent.best(driver.run.merit, driver.run.iterate.y)) is not driver.run.iterate.point:
+            driver.move_to(best, driver.run.iterate.y)
+        end = End(driver.run, Verdict("user_limit", str(limit) if isinstance(limit, LimitReached) else INTERRUPTED))
+        return end._replace(run=best_end([*ends, end]).run)
+    return best_end([*ends, end])
 
 
 def _fault_of_rule(rule: StepRule, rows: list[Row]) -> str | None:
@@ -107,7 +126,7 @@ def _outcome(driver: Driver, verdict: Verdict, setup: Setup) -> Outcome:
         manifold=history.manifold(residuals.pattern),
         history=history.rows,
         algorithm=history.settings.algorithm,
-        solver=run.solver.backend,
+        solver=history.solver or run.solver.backend,
         time=history.elapsed,
     )
     result._subproblems = history.subproblems

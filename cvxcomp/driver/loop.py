@@ -12,8 +12,8 @@ from cvxcomp.driver import escape
 from cvxcomp.driver.history import History, Rows
 from cvxcomp.driver.incumbent import Incumbent
 from cvxcomp.driver.progress import Progress
-from cvxcomp.errors import Stalled
-from cvxcomp.ingredients.iterate import Iterate, Trial
+from cvxcomp.errors import Stalled, SubproblemFailure
+from cvxcomp.ingredients.iterate import Cause, Ending, Iterate, Trial
 from cvxcomp.ingredients.projection import project_repeatedly
 from cvxcomp.ingredients.run import Run, first_multipliers
 from cvxcomp.linalg.arrays import Array, largest
@@ -27,49 +27,23 @@ from cvxcomp.result import Row
 from cvxcomp.subproblem.choice import PROX
 from cvxcomp.subproblem.problem import Linearisation, Step
 
-CLEARLY_BETTER = 1e-6  # relative: by less, an attempt that failed does not displace a later one
 MACHINE_PRECISION = 1e-14  # of the residuals: polishing beyond it only stirs rounding errors
 DECOMPOSED = 10.0  # times that: what the eigenvalues or norms behind a curved manifold leave
-POLISH_STEPS = 4  # Newton's, which double the digits each time
+POLISH_STEPS, NEWTONS_RATE = 4, 30.0  # a step that divides the error by less has met rounding
 SETTLED = 1e-9  # of the objective: the last change in a run that has converged
 UNDAMPED, CREEPING = 1e-11, 8  # times a typical mu; and the steps below it, then twice as many, that call for a review
 EQUILIBRATE_AT = (50, 100, 200, 400, 800)  # iterations: a first-order run this long is badly conditioned
-
-
-class Diverged(Stalled):
-    """The iterates diverge outside the constraints."""
-
-
-class RanAway(Stalled):
-    """The iterates diverge while the objective levels off."""
-
-
-class Recedes(Stalled):
-    """The same along a ray that has been followed to its end, so that only another start could help."""
-
-
-class Attempt(NamedTuple):
-    """How a run ended before a remedy began another."""
-
-    run: Run
-    verdict: Verdict
-
-
-class Stall(NamedTuple):
-    """Why the method has stopped, and the verdict if nothing helps."""
-
-    cause: Stalled
-    verdict: Verdict
+REMEDIABLE = (Cause.STALL, Cause.SUBPROBLEM, Cause.DIVERGENCE)
+EXAMINED = (Cause.RECESSION, Cause.TRAP)  # their verdicts need no review
 
 
 class Remedy(NamedTuple):
     """`apply` returns None if the method can go on, and otherwise the verdict as it then stands."""
 
     name: str
-    apply: Callable[[Driver, Stall], Rows[Verdict | None]]
-    uses: float = np.inf  # how often it may let one run go on
+    apply: Callable[[Driver, Verdict], Rows[Verdict | None]]
+    uses: float = np.inf  # how often it may let one solve go on
     in_restoration: bool = True
-    restarts: bool = False  # whether it begins another run
 
 
 class Driver:
@@ -88,70 +62,37 @@ class Driver:
         review: Callable[[Driver, Verdict], Verdict | None] = lambda driver, verdict: verdict,
     ) -> None:
         self.history, self.remedies, self.goal, self.review = history, remedies, goal, review
-        self.cause: Stalled | None = None  # of the stall that ended the run
-        self._attempts: list[Attempt] = []
+        self.ending = Ending(Cause.VERDICT)  # of the last descent
+        self._used: Counter[str] = Counter()
         self.begin(run, method)
 
     def begin(self, run: Run, method: Method) -> None:
         """Take up another run."""
         self.run, self.method, self.mu = run, method, method.mu
-        self.incumbent, self.least_violated = Incumbent(run.iterate), run.iterate.point
-        self.trail, self._undamped = escape.Trail(run.iterate.point), 0
+        self.incumbent, self.trail, self._undamped = Incumbent(run.iterate), escape.Trail(run.iterate.point), 0
 
     def solve(self) -> Rows[Verdict]:
         """Iterate until the status is known. A limit of the user's raises `LimitReached`."""
-        used: Counter[str] = Counter()
         while True:
             try:
-                self.cause, verdict = None, (yield from self._descend())
-            except Stalled as cause:
-                self.cause = cause
-            if self.cause:
-                verdict = yield from self._remedy(Stall(self.cause, self.verdict_on(self.cause)), used)
-            if verdict and (isinstance(self.cause, Recedes) or (verdict := self.review(self, verdict))):
-                return self.return_to_best_attempt(verdict)
+                ending = yield from self._descend()
+            except Stalled as stall:
+                ending = ending_of(stall)
+            if ending is None:
+                continue
+            self.ending = ending
+            verdict = (yield from self._remedy()) if ending.cause in REMEDIABLE else self.verdict()
+            if verdict and (ending.cause in EXAMINED or (verdict := self.review(self, verdict))):
+                return verdict
 
-    def _remedy(self, stall: Stall, used: Counter[str]) -> Rows[Verdict | None]:
-        """Each remedy may move the point, so the review comes before each."""
-        recedes, verdict = isinstance(stall.cause, Recedes), stall.verdict
-        for remedy in self.remedies:
-            if (reviewed := verdict if recedes else self.review(self, verdict)) is None or reviewed.final:
-                return reviewed
-            if (remedy.restarts or not recedes) and used[remedy.name] < remedy.uses:
-                self.history.check_time()
-                if (after := (yield from remedy.apply(self, Stall(stall.cause, verdict)))) is None:
-                    used[remedy.name] += 1
-                    return None
-                verdict = after
-        return verdict
-
-    def set_aside(self, verdict: Verdict) -> None:
-        """Keep the present run, in case the one that follows ends worse."""
-        self._attempts.append(Attempt(self.run, verdict))
-
-    def return_to_best_attempt(self, verdict: Verdict) -> Verdict:
-        """Take up the run that ended best, and return its verdict.
-
-        A tie goes to the latest, but `infeasible` beats `user_limit` at a comparable violation.
-        """
-        for attempt in reversed(self._attempts):
-            explains = attempt.verdict.status == "infeasible" and verdict.status == "user_limit"
-            violations = (largest(run.iterate.point.violations) for run in (attempt.run, self.run))
-            if _better(attempt.run.iterate, self.run.iterate) or (explains and next(violations) < 2 * next(violations)):
-                self.run, verdict = attempt
-                self.history.describe(self.run.model)
-        return verdict
-
-    def verdict_on(self, cause: Stalled) -> Verdict:
-        run = self.run
-        if cause.final or isinstance(cause, Recedes):
-            return Verdict("user_limit", str(cause.reason), cause.final)
-        if isinstance(cause, Diverged):
-            return status.diverged_outside(run.merit.fixed)
-        if isinstance(cause, RanAway) or (run.iterate.residuals.error <= status.CLOSE * run.tol and self._runs_away()):
-            return status.levels_off(run.iterate.point, status.grown(run.iterate.point, run.scale.first_unit))
-        reason = cause.reason or self.method.stall_reason
-        return status.stalled(run.iterate.point, run.iterate.residuals, run.scale, run.tol, run.merit.fixed, reason)
+    def verdict(self) -> Verdict:
+        """On the iterate, given why the descent has ended."""
+        run, (point, _, residuals, *_) = self.run, self.run.iterate
+        if self.ending.verdict:
+            return self.ending.verdict
+        if residuals.error <= status.CLOSE * run.tol and (runaway := self._runaway()):
+            return runaway
+        return status.stalled(point, residuals, run.scale, run.tol, run.merit.fixed, self.ending.reason)
 
     def record_start(self) -> Row:
         iterate = self.run.iterate
@@ -162,17 +103,18 @@ class Driver:
         """Make a trial the next iterate, and return its row."""
         run, merit, origin = self.run, self.run.merit, self.run.iterate.point
         self.history.iterations += 1
+        if trial.kind != "newton":
+            self.history.solver = trial.solver or run.solver.backend
+        if trial.scale:
+            merit.restart(trial.scale)
         merit.remember(trial.y)
         if trial.residuals:  # a barrier step brings its own, which spares the optimality test
             reached = Iterate(trial.point, trial.y, trial.residuals, Linearisation(trial.point, run.scale.unit))
-        if reached is None:
-            self._follow_scale(trial)
-        run.iterate = reached or run.iterate_at(trial.point, trial.y, trial.step)
-        self.incumbent.consider(run.iterate, merit, trial.at_rounding_level)
-        # SQP goes on from its least violated point by itself, but a barrier path that fails is left behind.
-        nearer = trial.residuals and trial.point.violations.sum() < self.least_violated.violations.sum() / 2
-        if run.iterate.residuals.feasible or nearer:
-            self.least_violated = trial.point
+        elif reached is None and (run.scale.follow(trial.point) or trial.solver or trial.scale):
+            merit.rescale(run.scale)
+            merit.cover(trial.y)
+        run.iterate = reached or run.iterate_at(trial.point, trial.y, trial.step, trial.centred)
+        self.incumbent.consider(run.iterate, merit, trial.at_rounding_level, on_path=bool(trial.residuals))
         self.trail.extend(trial)
         return self.history.write(trial, origin, run.iterate, merit.largest_weight)
 
@@ -187,10 +129,6 @@ class Driver:
         self.run.merit.rescale(Scale(self.run.model, point, self.run.scale.enabled))
         self.move_to(point, first_multipliers(point))
 
-    def rescale(self, scale: Scale) -> None:
-        self.run.merit.rescale(scale)
-        self.move_to(self.run.iterate.point, self.run.iterate.y, self.run.iterate.step)
-
     def polish(self, step: Callable[[], Trial | None]) -> Rows[None]:
         """Take Newton steps while each at least halves the residuals."""
         floor = MACHINE_PRECISION * (DECOMPOSED if self.run.model.h.curved else 1.0)
@@ -202,49 +140,41 @@ class Driver:
             if not reached.residuals.error < error / 2:
                 return
             yield self.advance(trial, reached)
-            if reached.residuals.error > error / 30:  # slower than Newton's rate, so rounding has been met
+            if reached.residuals.error > error / NEWTONS_RATE:
                 return
 
-    def _descend(self) -> Rows[Verdict | None]:
+    def _descend(self) -> Rows[Ending | None]:
+        """Take the method's steps. None means that it is to begin again, at another point or in other coordinates."""
         run, history = self.run, self.history
-        if run.merit.fixed == np.inf and run.merit.constrained and not run.iterate.residuals.feasible:
-            raise Stalled  # hard constraints need a feasible start
+        if run.merit.hard and not run.iterate.residuals.feasible:
+            return Ending()  # hard constraints need a feasible start
         trials, progress = self.method.trials(self.mu), Progress(run.merit)
         self.mu = self.method.mu  # a remedy's mu holds for one restart only
         while not (self.goal and self.goal(run.iterate)):
             if self._passes():
-                if self.method.polish and not self.goal:
-                    yield from self.polish(self.method.polish)
-                if not run.iterate.residuals.feasible:
-                    raise Stalled
-                lower = escape.lower_point(run, self.trail, history.settings.seed, saddles=bool(self.method.polish))
-                if lower is None:
-                    if self._runs_away():
-                        raise RanAway
-                    return status.OPTIMAL
-                history.check_limits()
-                yield self.advance(lower)
-                trials = self.method.trials(self.mu)
-            elif verdict := self._divergence():
-                if not verdict.final:
-                    raise RanAway
-                return verdict
-            else:
-                history.check_limits()
-                if self._creeps() and (verdict := self.review(self, status.UNFINISHED)) is not status.UNFINISHED:
-                    return verdict
-                if self.method.first_order and history.iterations in EQUILIBRATE_AT:
-                    self._equilibrate()
-                origin = run.iterate
+                return (yield from self._at_stationary_point())
+            if ending := self._divergence():
+                return ending
+            history.check_limits()
+            if self._creeps() and (verdict := self.review(self, status.UNFINISHED)) is not status.UNFINISHED:
+                return Ending(Cause.VERDICT, verdict) if verdict else None
+            if self.method.first_order and history.iterations in EQUILIBRATE_AT:
+                self._equilibrate()
+            origin = run.iterate
+            try:
                 while not (trial := next(trials)).accepted:
                     yield history.write(trial, origin.point, None, run.merit.largest_weight)
                     history.check_time()
-                    progress.rejected(trial, origin)
-                yield self.advance(run.stabilised(trial))
-                self._refuse_ray()
-                if not (trial.residuals or self._passes()):
-                    progress.accepted(trial, origin, run.iterate)
-        return status.OPTIMAL
+                    if ending := progress.rejected(trial, origin):
+                        return ending
+            except StopIteration as stop:
+                return stop.value or Ending()
+            yield self.advance(run.stabilised(trial))
+            if ending := self._recession():
+                return ending
+            if not (trial.residuals or self._passes()) and progress.has_stalled(trial, origin, run.iterate):
+                return Ending()
+        return Ending(Cause.VERDICT, status.OPTIMAL)
 
     def _passes(self) -> bool:
         """Whether the iterate is stationary: for the problem, or for the penalty function that the user fixed."""
@@ -256,6 +186,31 @@ class Driver:
         settled = abs(self.trail.last_fall) <= SETTLED * abs(point.objective)
         return settled or not degenerate.at_pole(point, run.scale.first_unit)
 
+    def _at_stationary_point(self) -> Rows[Ending | None]:
+        if self.method.polish and not self.goal:
+            yield from self.polish(self.method.polish)
+        if not self.run.iterate.residuals.feasible:
+            return Ending()
+        if lower := escape.lower_point(self.run, self.trail, self.history.settings.seed, bool(self.method.polish)):
+            self.history.check_limits()
+            yield self.advance(lower)
+            return None
+        return Ending(Cause.STALL, runaway) if (runaway := self._runaway()) else Ending(Cause.VERDICT, status.OPTIMAL)
+
+    def _remedy(self) -> Rows[Verdict | None]:
+        """Each remedy may move the point, so the review comes before each."""
+        verdict = self.verdict()
+        for remedy in self.remedies:
+            if (reviewed := self.review(self, verdict)) is None or reviewed.final:
+                return reviewed
+            if self._used[remedy.name] < remedy.uses:
+                self.history.check_time()
+                if (after := (yield from remedy.apply(self, verdict))) is None:
+                    self._used[remedy.name] += 1
+                    return None
+                verdict = after
+        return verdict
+
     def _creeps(self) -> bool:
         """Whether steps with next to no damping have gone on for long, or those of a model that should need one."""
         scale, trail = self.run.scale, self.trail
@@ -265,44 +220,37 @@ class Driver:
         self._undamped += 1
         return self._undamped >= CREEPING and self._undamped.bit_count() == 1
 
-    def _refuse_ray(self) -> None:
-        """Raise if the steps keep their length while their gain vanishes, and the ray ahead never rises."""
+    def _recession(self) -> Ending | None:
+        """If the steps keep their length while their gain vanishes, and the ray ahead never rises."""
         run, point = self.run, self.run.iterate.point
         step = self.trail.steady_step(recession.SMALL_GAIN * run.tol)
         if step is None or self.goal or run.model.tape.has_black_box or not run.iterate.residuals.feasible:
-            return
-        if limit := recession.along(point, step, run.scale.size(point.x), run.tol):
-            raise Recedes(status.levels_off(point, limit.direction != 0, limit.value).reason, final=run.convex)
-
-    def _runs_away(self) -> bool:
-        run, (point, _, residuals, *_) = self.run, self.run.iterate
-        if status.cancelled_far_away(point, residuals.y, run.scale.first_unit):
-            return True
-        sizes = run.scale.size(point.x), run.scale.first_unit
-        return not self.goal and runs_away(point, residuals.y, run.merit.weights, *sizes, run.solver.orderings)
-
-    def _divergence(self) -> Verdict | None:
-        run, point = self.run, self.run.iterate.point
-        growth = largest(point.x / run.scale.first_unit)
-        if growth < status.DIVERGED:
             return None
-        if run.iterate.residuals.feasible or self._near_constraints(point):
-            return status.diverged(
-                point, run.iterate.y, run.scale.first_unit, self.trail.first_objective - point.objective
-            )
+        if not (limit := recession.along(point, step, run.scale.size(point.x), run.tol)):
+            return None
+        verdict = status.levels_off(point, limit.direction != 0, limit.value)
+        return Ending(Cause.RECESSION, verdict._replace(final=run.convex))
+
+    def _runaway(self) -> Verdict | None:
+        """If a point that is all but stationary is so only by being far out."""
+        run, (point, _, residuals, *_) = self.run, self.run.iterate
+        sizes = run.scale.size(point.x), run.scale.first_unit
+        far = status.cancelled_far_away(point, residuals.y, run.scale.first_unit)
+        if far or (not self.goal and runs_away(point, residuals.y, run.merit.weights, *sizes, run.solver.orderings)):
+            return status.levels_off(point, status.grown(point, run.scale.first_unit))
+        return None
+
+    def _divergence(self) -> Ending | None:
+        run, (point, y, residuals, *_) = self.run, self.run.iterate
+        if (growth := largest(point.x / run.scale.first_unit)) < status.DIVERGED:
+            return None
+        radius = run.scale.length(point.x) / 2
+        if residuals.feasible or project_repeatedly(point, radius, run.tol, run.scale, run.solver):
+            verdict = status.diverged(point, y, run.scale.first_unit, self.trail.first_objective - point.objective)
+            return Ending(Cause.VERDICT if verdict.final else Cause.STALL, verdict) if verdict else None
         if run.merit.steered and growth < status.DIVERGED**2:
             return None
-        raise Diverged
-
-    def _near_constraints(self, point: Point) -> bool:
-        run = self.run
-        return project_repeatedly(point, run.scale.length(point.x) / 2, run.tol, run.scale, run.solver) is not None
-
-    def _follow_scale(self, trial: Trial) -> None:
-        run, merit, point = self.run, self.run.merit, trial.point
-        if run.scale.follow(point):
-            merit.rescale(run.scale)
-            merit.raise_penalty_for(trial.y)
+        return Ending(Cause.DIVERGENCE, status.diverged_outside(run.merit.fixed))
 
     def _equilibrate(self) -> None:
         """Even out the diagonal of the Hessian, where that is at hand."""
@@ -312,8 +260,8 @@ class Driver:
             run.iterate = run.iterate_at(point, y, step)
 
 
-def _better(first: Iterate, second: Iterate) -> bool:
-    if first.residuals.feasible != second.residuals.feasible:
-        return first.residuals.feasible
-    a, b = (it.point.objective if first.residuals.feasible else largest(it.point.violations) for it in (first, second))
-    return a < b - CLEARLY_BETTER * abs(b)
+def ending_of(stall: Stalled) -> Ending:
+    """That of a method whose subproblem has had no answer."""
+    if isinstance(stall, SubproblemFailure):
+        return Ending(Cause.SUBPROBLEM, mu=stall.mu)
+    return Ending(verdict=Verdict("user_limit", str(stall.reason))) if stall.final else Ending(reason=stall.reason)

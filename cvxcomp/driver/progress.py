@@ -6,8 +6,7 @@ from collections import deque
 
 import numpy as np
 
-from cvxcomp.errors import Stalled
-from cvxcomp.ingredients.iterate import Iterate, Refusal, Trial
+from cvxcomp.ingredients.iterate import Ending, Iterate, Refusal, Trial
 from cvxcomp.ingredients.merit import Merit
 from cvxcomp.ingredients.steering import linearised_violation
 from cvxcomp.inner import limits
@@ -33,7 +32,7 @@ UNRESTORED = (
 
 
 class Progress:
-    """Watches the trials of one method, and raises `Stalled` once they show nothing for themselves."""
+    """Watches the trials of one method, until they show nothing for themselves."""
 
     def __init__(self, merit: Merit) -> None:
         self.merit, self.suspect = merit, max(SUSPECT_PENALTY, 100 * merit.penalty)
@@ -42,24 +41,25 @@ class Progress:
         self._left_domain = False
         self.recent: deque[tuple[float, float]] = deque(maxlen=CYCLE)
 
-    def rejected(self, trial: Trial, iterate: Iterate) -> None:
+    def rejected(self, trial: Trial, iterate: Iterate) -> Ending | None:
         scale, unrestored = self.merit.scale, trial.refusal is Refusal.UNRESTORED
         self.rejections += 1
         self._left_domain |= trial.refusal is Refusal.UNDEFINED
         length = largest(trial.step.d / scale.size(iterate.point.x)) if trial.step else np.inf
         too_short = length <= (SHORTEST_UNRESTORED if unrestored else EPS)
         if too_short or self.rejections >= MAX_TRIALS or (trial.step and trial.mu > LARGEST_MU * scale.typical_mu):
-            raise Stalled(UNRESTORED if unrestored else None)
+            return Ending(reason=UNRESTORED if unrestored else None)
+        return None
 
-    def accepted(self, trial: Trial, origin: Iterate, iterate: Iterate) -> None:
+    def has_stalled(self, trial: Trial, origin: Iterate, iterate: Iterate) -> bool:
+        """After a trial that has been accepted."""
         self.blocked = self.blocked + 1 if self._left_domain and self._on_edge(iterate) else 0
         self.rejections, self._left_domain = 0, False
-        if self.blocked >= BLOCKED_STEPS:
-            raise Stalled
-        if self.merit.steered:
-            self.merit.monotone |= self._cycles(iterate)
-        if self._stagnates(trial, origin, iterate) or (self.merit.steered and self._stays_infeasible(origin, iterate)):
-            raise Stalled
+        if self.merit.steered and self._cycles(iterate):
+            self.merit.stop_falling()
+        if self.blocked >= BLOCKED_STEPS or self._stagnates(trial, origin, iterate):
+            return True
+        return self.merit.steered and self._stays_infeasible(origin, iterate)
 
     def _on_edge(self, iterate: Iterate) -> bool:
         """Whether the iterate is at the edge of a domain that is no constraint yet, and could become one."""

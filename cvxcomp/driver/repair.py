@@ -12,6 +12,7 @@ from cvxcomp.driver.history import History, drained
 from cvxcomp.driver.loop import Driver, Remedy
 from cvxcomp.driver.restoration import feasibility_restoration
 from cvxcomp.errors import LimitReached, ModelError
+from cvxcomp.ingredients.evaluation import Poles
 from cvxcomp.ingredients.merit import Merit
 from cvxcomp.ingredients.projection import project, project_inside, scaled_violation, slack_rows
 from cvxcomp.ingredients.run import Run, first_multipliers
@@ -123,11 +124,11 @@ def _into_domains(model: Composite, point: Point, margin: float) -> Array | None
         return None
     solver, scale = Solver(general_choice(domains), {}, Workspace(), Tally()), Scale(domains, start, True)
     start = projected_start(start, scale, solver, SETTINGS.tol, False, 0) or start
-    run = Run(start, Merit(Scale(domains, start, True), None), solver, SETTINGS.tol, False)
+    run = Run(start, Merit(Scale(domains, start, True), None), solver, SETTINGS.tol, False, Poles())
     history = History(SETTINGS)
     history.describe(domains)
     try:
-        verdict = drained(Driver(run, presets.default(run, SETTINGS), history, REMEDIES).solve())
+        verdict = drained(Driver(run, presets.sqp_alone(run, SETTINGS), history, REMEDIES).solve())
     except LimitReached:
         return None
     x = run.iterate.point.x

@@ -5,9 +5,9 @@ from __future__ import annotations
 import numpy as np
 
 from cvxcomp.driver.history import Rows
-from cvxcomp.driver.loop import Diverged, Driver, Stall
+from cvxcomp.driver.loop import Driver
+from cvxcomp.ingredients.iterate import Cause
 from cvxcomp.ingredients.merit import Merit
-from cvxcomp.ingredients.projection import off_flat
 from cvxcomp.ingredients.run import Run
 from cvxcomp.linalg.arrays import Array, largest
 from cvxcomp.methods import presets
@@ -22,32 +22,23 @@ RESTORED, NEARLY_RESTORED = 0.1, 100.0  # times tol: where restoration stops, an
 TRAP = 1e-3  # of a row's size: a lower ceiling on its violation would strangle the steps
 
 
-def feasibility_restoration(driver: Driver, stall: Stall) -> Rows[Verdict | None]:
+def feasibility_restoration(driver: Driver, stalled: Verdict) -> Rows[Verdict | None]:
     """Return to the constraints, with a higher penalty and a ceiling that keeps later steps out of this trap."""
-    run, merit, model = driver.run, driver.run.merit, driver.run.model
+    run, model, diverged = driver.run, driver.run.model, driver.ending.cause is Cause.DIVERGENCE
     if run.iterate.residuals.feasible:
-        return stall.verdict
-    stuck, violations = run.iterate.point, run.iterate.residuals.violations
-    if largest(violations[model.exact]) > NEARLY_RESTORED * run.tol and not isinstance(stall.cause, Diverged):
+        return stalled
+    stuck, violations, retreat = run.iterate.point, run.iterate.residuals.violations, driver.incumbent.least_violated
+    if largest(violations[model.exact]) > NEARLY_RESTORED * run.tol and not diverged:
         return (yield from _minimise_violation(driver, model.exact))
-    if not (merit.steered or (merit.constrained and merit.fixed == np.inf)):
-        return stall.verdict
-    if run.trap and largest(stuck.violations) > run.trap.level / 2:  # SQP has done no better than the barrier path
-        driver.restart_at(run.trap.point)
-        return status.infeasible(run.trap.point, run.iterate.residuals.violations * model.penalised)
-    retreat, verdict = driver.least_violated, None
-    if not isinstance(stall.cause, Diverged):
-        verdict = yield from _minimise_violation(driver, model.penalised)
-    if isinstance(stall.cause, Diverged) or (verdict and retreat is not stuck):
+    if not (run.merit.steered or run.merit.hard):
+        return stalled
+    if diverged:
+        return (yield from _from_other_point(driver, retreat, None)) or stalled
+    verdict = yield from _minimise_violation(driver, model.penalised)
+    if verdict and retreat is not stuck:
         verdict = yield from _from_other_point(driver, retreat, verdict)
-    if verdict and verdict.status == "infeasible" and not run.convex:
-        verdict = yield from _from_other_point(driver, off_flat(run.iterate.point, run.scale), verdict)
-    if verdict is None and isinstance(stall.cause, Diverged):
-        return stall.verdict
     if verdict is None:
-        trapped = model.penalised & (violations > TRAP)
-        merit.ceiling = np.minimum(merit.ceiling, np.where(trapped, stuck.violations / 2, np.inf))
-        merit.set_penalty(10 * merit.penalty)
+        run.merit.avoid(np.where(model.penalised & (violations > TRAP), stuck.violations, np.inf))
     return verdict
 
 
@@ -71,25 +62,22 @@ def _minimise_violation(driver: Driver, rows: Array) -> Rows[Verdict | None]:
     weights = rows * (run.scale.objective if run.scale.enabled else 1.0) / run.scale.rows
     problem = model.feasibility_problem(weights)
     scale = run.scale.of(problem)
-    inner = Run(Point(problem, start.x, start.trace), Merit(scale, None), run.solver.general(model), run.tol, False)
-    inner.merit.crosses_poles = run.merit.crosses_poles
+    solver = run.solver.general(model)
+    inner = Run(Point(problem, start.x, start.trace), Merit(scale, None), solver, run.tol, False, run.poles)
 
     def violations(point: Point) -> Array:
         point = Point(model, point.x, point.trace)
         return np.asarray(point.violations / row_sizes(point, scale.size(point.x))[2] * (rows | model.exact))
 
     remedies = [remedy for remedy in driver.remedies if remedy.in_restoration]
-    method = presets.default(inner, Settings(mu=None if scale.enabled else presets.DAMPED_MU * scale.typical_mu))
+    method = presets.sqp_alone(inner, Settings(mu=None if scale.enabled else presets.DAMPED_MU * scale.typical_mu))
     restoring = Driver(
         inner, method, driver.history, remedies, lambda it: largest(violations(it.point)) <= RESTORED * run.tol
     )
     try:
         verdict = yield from restoring.solve()
     finally:
-        end, run.merit.refused_crossing = (
-            restoring.run.iterate,
-            run.merit.refused_crossing | inner.merit.refused_crossing,
-        )
+        end = restoring.run.iterate
         point = Point(model, end.point.x, end.point.trace)
         driver.move_to(point, np.where(model.objective, run.iterate.y, 0.0))
     if largest(violations(point)) <= NEARLY_RESTORED * run.tol:

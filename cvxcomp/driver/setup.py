@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
 from dataclasses import replace
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
@@ -13,25 +13,28 @@ from cvxcomp.driver.cache import Memory, Prepared, Splits
 from cvxcomp.driver.convex import convex_solve
 from cvxcomp.driver.loop import Driver
 from cvxcomp.driver.repair import defined_start, projected_start
+from cvxcomp.driver.stages import Stages
 from cvxcomp.errors import ModelError, OptionError
+from cvxcomp.ingredients.evaluation import Poles
 from cvxcomp.ingredients.merit import Merit
 from cvxcomp.ingredients.run import Run
-from cvxcomp.linalg.arrays import Array, largest
+from cvxcomp.linalg.arrays import Array
 from cvxcomp.methods import presets
-from cvxcomp.methods.plan import Plan, Start, Traits, obstacle_to_path, plan
+from cvxcomp.methods.plan import TAKES_PROX, Kind, Known, obstacle_to_path, plan
 from cvxcomp.methods.presets import Method
+from cvxcomp.methods.traits import traits_of
 from cvxcomp.model.composite import Composite
 from cvxcomp.model.convexity import convex_as_written, has_product
 from cvxcomp.model.coordinates import USERS, Coordinates
 from cvxcomp.model.domains import with_closed_domain
 from cvxcomp.model.scaling import Scale
 from cvxcomp.model.split import Choices, require_symmetry
-from cvxcomp.model.start import sampled_start, seeded_start
+from cvxcomp.model.start import seeded_start
 from cvxcomp.naming import quote
-from cvxcomp.options import PLANNED, TAKES_PROX, Options
+from cvxcomp.options import Options
 from cvxcomp.outer.generic import Generic
 from cvxcomp.subproblem import prox
-from cvxcomp.subproblem.choice import PMM, PROX, Choice, choose, needs_prox, takes_all_cones
+from cvxcomp.subproblem.choice import PMM, PROX, check_solver, needs_prox, takes_all_cones
 from cvxcomp.subproblem.solver import Solver, Tally
 
 
@@ -39,7 +42,8 @@ def choices_for(options: Options) -> Choices:
     return Choices(keep_convex=options.keep_convex or options.algorithm == "accelerated")
 
 
-def choose_backend(model: Composite, options: Options) -> Choice:
+def check_suitability(model: Composite, options: Options) -> None:
+    """Raise unless some back end that the options allow can take the model."""
     if term := needs_prox(model):
         if other := prox.obstacle(model):
             raise ModelError(
@@ -51,30 +55,30 @@ def choose_backend(model: Composite, options: Options) -> Choice:
                 f"The nonconvex proximable term {quote(term.source)} needs prox steps. Leave solver out, and choose "
                 f"an algorithm among {', '.join(TAKES_PROX)}."
             )
-        return Choice((PROX,), "a nonconvex term is known by its prox alone")
-    if options.algorithm == "pmm":
-        return choose(model, PMM, False, True, True)._replace(why="the algorithm is its own solver")
-    named = options.algorithm not in PLANNED
-    # Under a named algorithm, a prox step in place of an exact least-squares term would be another method.
-    first_order = (options.algorithm in TAKES_PROX and not model.h.scalar.q.any()) if named else options.rule is None
-    first_order = first_order and options.algorithm != "barrier"
-    return choose(model, options.solver, first_order, options.algorithm != "trust-region", named)
+    elif solver := PMM if options.algorithm == "pmm" else options.solver:
+        check_solver(model, solver, quadratic=options.algorithm != "trust-region")
+
+
+class Start(NamedTuple):
+    """How an attempt begins. x holds the user's numbers, with NaN where there is none."""
+
+    x: Array
+    swapped: bool = False  # whether by the stage that is not the usual first one
+    crosses_poles: bool = False
+    keeping: int = 0  # how often phase one has ended in a trap
 
 
 class Setup:
-    """`given` is the start in the user's numbers, with NaN where there is none.
+    """`given` is the user's start, and `plain` is the first split, in the user's numbers.
 
-    `plain` is the first split, in those numbers. `prepared` is the split for the present `choices`.
+    `prepared` is the split for the present `choices`. `traits` and `plan` are those of the present run.
     """
 
     def __init__(self, splits: Splits, prepared: Prepared, given: Array, options: Options) -> None:
         self.splits, self.given, self.options = splits, given, options
         self.plain = self.prepared = prepared
         self.choices, self.tally = choices_for(options), Tally()
-        self.other_starts = _other_starts(prepared.model, given, options.seed)
-        self.plan: Plan | None = None  # of the present run, unless its algorithm is one from a paper
-        self.swapped = False  # whether it is to begin by the method that is not the usual one for the model
-        self._warm = False
+        self.attempt, self._poles = Start(given), Poles()
 
     @property
     def first_start(self) -> Array:
@@ -127,51 +131,52 @@ class Setup:
             x = defined_start(usual.model, x, options.seed).x
         point = defined_start(model, x, options.seed)
         require_symmetry(model, point.x)
-        self._warm = y is not None and y.size == model.m
-        merit = Merit(memory.scale if memory else Scale(model, point, self._scaled), options.penalty)
+        check_suitability(model, options)
+        y = y if y is not None and y.size == model.m else None
+        convex = (model.affine and model.h.convex) or (not memory and self._convex_beyond_h(model))
+        known = Known.MULTIPLIERS if y is not None else Known.STALL if self.reformulated else Known.NOTHING
+        self.traits = traits_of(model, convex)
+        self.plan = plan(self.traits, options, known, self.attempt.swapped)
         if memory:
-            merit.set_penalty(memory.penalty)
-        elif y is not None and self._warm:
-            merit.raise_penalty_for(y)
-        solver = Solver(choose_backend(model, options), options.solver_opts, prepared.workspace, self.tally)
-        convex = model.affine and model.h.convex
-        general = options.algorithm == "auto" and solver.backend != PROX and not memory
-        convex = convex or (general and self._convex_beyond_h(model))
-        run = Run(point, merit, solver, options.tol, convex, y if self._warm else None)
-        return run, self.method(run)
+            merit = Merit(memory.scale, options.penalty, memory.penalty)
+        else:
+            merit = Merit(Scale(model, point, self._scaled), options.penalty)
+            merit.cover(np.zeros(model.m) if y is None else y)
+        solver = Solver(self.plan.choice, options.solver_opts, prepared.workspace, self.tally)
+        run = Run(point, merit, solver, options.tol, convex, self._poles, y)
+        return run, self._method(run)
 
-    def method(self, run: Run) -> Method:
-        options = self.options
-        if options.algorithm not in PLANNED:
-            return presets.PRESETS[options.algorithm](run, options)
-        traits = self.traits(run)
-        if options.algorithm == "barrier" and self.plan is None and (obstacle := obstacle_to_path(traits, options)):
+    def _method(self, run: Run) -> Method:
+        if not self.plan.stages:
+            return presets.PRESETS[self.options.algorithm](run, self.options)
+        return Stages(
+            run, self.options, self.plan, partial(convex_solve, self.splits, run), self.attempt.keeping
+        ).method()
+
+    def require_path(self) -> None:
+        if self.options.algorithm == "barrier" and (obstacle := obstacle_to_path(self.traits, self.options)):
             raise OptionError(f'algorithm="barrier" does not suit this model, as {obstacle}. Leave algorithm out.')
-        start = Start.WARM if self._warm else Start.RESPLIT if self.reformulated else Start.COLD
-        self.plan = plan(traits, options, start, self.swapped)
-        return presets.default(run, options, self.plan, partial(convex_solve, self.splits, run))
-
-    def traits(self, run: Run) -> Traits:
-        """With `keep_convex` the convex parts are in h already, and a convex solve would add nothing."""
-        convex = run.convex and (run.model.affine or not self.options.keep_convex)
-        return Traits.of(run.model, run.solver.choice, convex)
 
     def enter(self, driver: Driver) -> None:
         """Bring the driver's start into X, unless its first step will."""
         run, options = driver.run, self.options
         # A convex model needs no projection before its one solve, unless a limit rules that solve out.
-        direct = run.convex and options.algorithm == "auto" and run.solver.backend != PROX
-        if not (
-            self._warm or driver.method.starts_anywhere or (direct and 0 not in (options.max_iter, options.time_limit))
+        direct = run.convex and options.algorithm == "auto" and self.plan.first is not Kind.PROX
+        if (
+            self.plan.warm
+            or self.plan.first is Kind.PATH
+            or (direct and 0 not in (options.max_iter, options.time_limit))
         ):
-            seeded = bool(np.isnan(self.given).any())
-            if point := projected_start(run.iterate.point, run.scale, run.solver, options.tol, seeded, options.seed):
-                driver.restart_at(point)
-                driver.begin(run, self.method(run))
+            return
+        seeded = bool(np.isnan(self.given).any())
+        if point := projected_start(run.iterate.point, run.scale, run.solver, options.tol, seeded, options.seed):
+            driver.restart_at(point)
+            driver.begin(run, self._method(run))
 
-    def restart(self, driver: Driver, given: Array) -> None:
-        """Make the driver begin again, from a start in the user's numbers."""
-        self._hand_over(driver, *self.start(given))
+    def restart(self, driver: Driver, attempt: Start) -> None:
+        """Make the driver begin again."""
+        self.attempt, self._poles = attempt, Poles(attempt.crosses_poles)
+        self._hand_over(driver, *self.start(attempt.x))
 
     def go_on(self, driver: Driver, choices: Choices, x: Array, y: Array | None = None) -> None:
         """Make the driver go on in another split, from x in its coordinates."""
@@ -199,18 +204,13 @@ class Setup:
         return replace(choices, domains=True) if not choices.domains and with_closed_domain(model.tape.ops) else None
 
     def _convex_beyond_h(self, model: Composite) -> bool:
-        if not model.h.convex or model.kinks.linearised or model.tape.has_negative_side:
+        if (
+            self.options.algorithm != "auto"
+            or not model.h.convex
+            or model.kinks.linearised
+            or model.tape.has_negative_side
+        ):
             return False
-        if largest(model.penalised & model.scalar & ~model.h.one_sided):  # a nonlinear equality
+        if (model.penalised & model.scalar & ~model.h.one_sided).any():  # a nonlinear equality
             return False
         return not has_product(model.tape.ops) and convex_as_written(self.splits.objective, self.splits.constraints)
-
-
-def _other_starts(model: Composite, given: Array, seed: int) -> Iterator[Array]:
-    """Starts that differ in the entries that the user left open, or else in those that are zero."""
-    if (unset := np.isnan(given)).any():
-        yield np.where(unset, -seeded_start(model, given, seed), given)
-    elif (unset := given == 0).any():
-        yield seeded_start(model, np.where(unset, np.nan, given), seed)
-    if unset.any():
-        yield np.where(unset, sampled_start(model, np.ones(given.size), np.random.default_rng(seed)), given)

@@ -4,8 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Callable
 
-import numpy as np
-
 from cvxcomp.ingredients.iterate import Trial
 from cvxcomp.ingredients.rules import GOOD, POOR
 from cvxcomp.ingredients.run import Run
@@ -23,10 +21,10 @@ Resolve = Callable[[Subproblem, Step, bool], Step | None]
 def corrected(run: Run, step: Step, resolve: Resolve | None = None) -> Trial:
     """The trial of a step. If it falls short, c is shifted so that the linearisation is exact at x + d."""
     trial, latest, scale, origin = run.evaluate(step), step, run.scale, run.iterate.point
-    if run.merit.fixed == np.inf and run.merit.constrained:  # the projection has corrected it already
+    if run.merit.hard:  # the projection has corrected it already
         return trial
     for _ in range(CORRECTIONS):
-        if trial.ratio >= GOOD or not trial.point.finite or not largest(~run.model.linear[1:]):
+        if trial.ratio >= GOOD or not trial.point.finite or run.model.linear[1:].all():
             break
         problem = step.problem.but(c=trial.point.c - origin.push(latest.d), weights=run.merit.weights)
         if _beyond_correction(problem, step):

@@ -19,6 +19,18 @@ TO_POLE = 1e-6  # of the distance to a pole: the least that one step must leave
 ROUNDING_LEVEL = 10.0  # times the rounding error: below this a difference of merit values says nothing
 
 
+class Poles:
+    """Whether the steps of an attempt may cross a pole, and whether one has been refused for that."""
+
+    def __init__(self, crossable: bool = False) -> None:
+        self._crossable, self.refused = crossable, False
+
+    def forbid(self, origin: Point, point: Point) -> bool:
+        forbidden = not self._crossable and limits.crosses_pole(origin.trace, point.trace)
+        self.refused |= forbidden
+        return forbidden
+
+
 def trial_point(iterate: Iterate, d: Array, scale: Scale) -> Point:
     """The point x + d."""
     model, x = iterate.point.model, iterate.point.x
@@ -30,11 +42,11 @@ def trial_point(iterate: Iterate, d: Array, scale: Scale) -> Point:
     return model.at(x + d)
 
 
-def evaluate(merit: Merit, iterate: Iterate, step: Step, point: Point) -> Trial:
+def evaluate(merit: Merit, iterate: Iterate, step: Step, point: Point, refusal: Refusal | None) -> Trial:
     """The trial of a step that has led to `point`, directly or after a correction."""
     origin, problem, d, model = iterate.point, step.problem, step.d, merit.model
     weights, rounding = merit.finite_weights(step.y), merit.rounding(iterate, step.y)
-    before, refusal = float(weights @ origin.values), refusal_of(origin, point, step.y, merit)
+    before = float(weights @ origin.values)
     after = np.inf if refusal else float(weights @ point.values)
     quadratic = 0.0 if problem.B is None else float(d @ (problem.B @ d)) / 2
     proximal = float(problem.metric @ (d * d)) / 2
@@ -66,20 +78,19 @@ def _decreases_by_slopes(origin: Point, point: Point, step: Step, quadratic: flo
     return linear - float((point.pull(y) - origin.pull(step.y)) @ d) / 2, linear - quadratic
 
 
-def refusal_of(origin: Point, point: Point, y: Array, merit: Merit) -> Refusal | None:
+def refusal_of(origin: Point, point: Point, y: Array, scale: Scale, poles: Poles) -> Refusal | None:
     """Refuse a point that is undefined, on a plateau, or near or beyond a pole: later steps could hardly return."""
     if not usable(point, y, origin):
         return Refusal.UNDEFINED
     tape = origin.trace.tape
-    if not merit.crosses_poles and limits.crosses_pole(origin.trace, point.trace):
-        merit.refused_crossing = True
+    if poles.forbid(origin, point):
         return Refusal.POLE
     if tape.has_singularity:
         levels = zip(tape.levels, origin.trace.arguments, point.trace.arguments, strict=True)
         if any(largest(level.room(now) < TO_POLE * level.room(was)) for level, was, now in levels):
             return Refusal.OVERSHOOT
     if point.trace.in_tail:
-        size = merit.scale.size(origin.x)
+        size = scale.size(origin.x)
         if largest(point.saturated(y, size, EPS * origin.pull_sizes(y) * size)):
             return Refusal.OVERSHOOT
     return None

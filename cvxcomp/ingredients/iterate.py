@@ -1,15 +1,18 @@
-"""The two values that a run is made of: the iterate, and a trial of the next one."""
+"""The values that a run is made of: the iterate, a trial of the next one, and the ending of a method."""
 
 from __future__ import annotations
 
+from collections.abc import Generator
 from enum import Enum
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
 from cvxcomp.linalg.arrays import Array
 from cvxcomp.model.point import Point
+from cvxcomp.model.scaling import Scale
 from cvxcomp.optimality.residuals import Residuals
+from cvxcomp.optimality.status import Verdict
 from cvxcomp.subproblem.problem import Linearisation, Step
 
 
@@ -51,9 +54,12 @@ class Trial(NamedTuple):
     solved: Step | None = None  # the subproblem behind `value_function`, if it belongs to another split
     residuals: Residuals | None = None  # from a method that knows the point to be no solution yet
     kind: str | None = None  # for the history, if the step is not the algorithm's usual one
+    solver: str | None = None  # for the result, if it is not the run's back end, and knows nothing of the penalty
+    scale: Scale | None = None  # new units to go with the point
     refusal: Refusal | None = None
     at_rounding_level: bool = False  # whether the change in the merit function is lost in rounding
     inertia_checked: bool = False  # whether the step's system held the exact Hessian, and showed a minimum
+    centred: bool = False  # whether the point is on the barrier path of some matrices
     accepted: bool = True
 
     @property
@@ -70,3 +76,29 @@ class Trial(NamedTuple):
 
     def refused(self, refusal: Refusal) -> Trial:
         return self._replace(after=np.inf, actual=-np.inf, refusal=refusal, at_rounding_level=False)
+
+
+class Cause(Enum):
+    """Why a method has stopped."""
+
+    VERDICT = "the status is known"
+    STALL = "no step makes progress"
+    SUBPROBLEM = "no back end could solve the subproblem"
+    DIVERGENCE = "the iterates diverge outside the constraints"
+    RECESSION = "they follow a ray on which the objective levels off"
+    TRAP = "phase one has met a local minimum of the violation"
+    PATH_END = "a barrier path has come as near to a solution as rounding allows"
+    SLOW = "another stage would be faster"
+    IDENTIFIED = "a barrier path has shown the manifold"
+
+
+class Ending(NamedTuple):
+    """Without a `verdict`, the driver judges the iterate, and gives the `reason` if that is no solution."""
+
+    cause: Cause = Cause.STALL
+    verdict: Verdict | None = None
+    reason: str | None = None
+    mu: float = np.nan  # of a subproblem that has failed
+
+
+Trials: TypeAlias = Generator[Trial, None, Ending]  # a method

@@ -9,7 +9,6 @@ import numpy as np
 from cvxcomp.linalg.arrays import Array, largest
 from cvxcomp.model.point import Point
 from cvxcomp.model.scaling import Scale
-from cvxcomp.model.start import SEEDED_RANGE
 from cvxcomp.subproblem.choice import PROX
 from cvxcomp.subproblem.conic import EmptySubproblem
 from cvxcomp.subproblem.problem import Linearisation, Subproblem
@@ -20,7 +19,6 @@ PROJECTION_STEPS = 12  # Gauss-Newton steps, which converge quadratically or not
 PROJECTED = 1e-4  # of tol, so that what is left cannot outweigh a step's decrease
 SLACK = 1e-9  # of a row's size: more than a solver leaves of a tight constraint
 KEPT_SLACK, INSIDE_STEPS = 0.1, 6  # in each step; together they reach a set a millionth the size of the start
-FLAT = 1e-4  # of its size: an entry this near to zero or to a bound counts as on it
 ELASTIC = 1e3  # in scaled units: a weight that puts feasibility before nearness
 
 
@@ -66,16 +64,6 @@ def project_repeatedly(point: Point, radius: float, tol: float, scale: Scale, so
             return None
         point = moved
     return None
-
-
-def off_flat(point: Point, scale: Scale) -> Point:
-    """The point with each entry that is zero or on a bound moved inside by up to a unit. Products are flat there."""
-    model, x = point.model, point.x
-    lower, upper, unit = model.bounds.lower, model.bounds.upper, np.maximum(scale.unit, 1.0)
-    flat = np.minimum(np.abs(x), np.minimum(x - lower, upper - x)) <= FLAT * scale.size(x)
-    move = np.minimum(unit, (upper - lower) / 2) * np.random.default_rng(0).uniform(*SEEDED_RANGE, x.size)
-    moved = model.at(x + flat * np.where(upper - x <= move, -move, move))
-    return moved if moved.differentiable else point
 
 
 def slack_rows(point: Point, scale: Scale) -> Array:

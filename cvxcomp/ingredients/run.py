@@ -2,13 +2,11 @@
 
 from __future__ import annotations
 
-from typing import NamedTuple
-
 import numpy as np
 
 from cvxcomp.errors import Stalled, SubproblemFailure
 from cvxcomp.ingredients import steering
-from cvxcomp.ingredients.evaluation import evaluate, trial_point
+from cvxcomp.ingredients.evaluation import Poles, evaluate, refusal_of, trial_point
 from cvxcomp.ingredients.iterate import Iterate, Refusal, Trial
 from cvxcomp.ingredients.merit import Merit
 from cvxcomp.ingredients.multipliers import stabilised
@@ -31,21 +29,15 @@ EMPTY = (
 )
 
 
-class Trap(NamedTuple):
-    """A point where the violation of some matrix inequalities has stopped falling, and their largest eigenvalue."""
-
-    point: Point
-    level: float
-
-
 class Run:
     """A method reads `iterate`, and only the driver moves it. `convex` means that the model is convex as written."""
 
-    def __init__(self, point: Point, merit: Merit, solver: Solver, tol: float, convex: bool, y: Array | None = None):
-        self.model, self.merit = point.model, merit
+    def __init__(
+        self, point: Point, merit: Merit, solver: Solver, tol: float, convex: bool, poles: Poles, y: Array | None = None
+    ) -> None:
+        self.model, self.merit, self.poles = point.model, merit, poles
         self.solver, self.tol, self.convex = solver, tol, convex
         self.iterate = self.iterate_at(point, first_multipliers(point) if y is None else y)
-        self.trap: Trap | None = None
         self._steered_at: Point | None = None
         self._steps = 0
 
@@ -53,23 +45,22 @@ class Run:
     def scale(self) -> Scale:
         return self.merit.scale
 
-    def iterate_at(self, point: Point, y: Array, step: Step | None = None) -> Iterate:
-        size = self.scale.size(point.x)
-        residuals = kkt_residuals(point, y, self.merit.weights, size, self.tol, step, self.convex)
+    def iterate_at(self, point: Point, y: Array, step: Step | None = None, centred: bool = False) -> Iterate:
+        """A `centred` point minimises a barrier problem. There the duality gap is a bound, as in a convex model."""
+        size, by_gap = self.scale.size(point.x), centred or (self.convex and step is not None)
+        residuals = kkt_residuals(point, y, self.merit.weights, size, self.tol, step, by_gap)
         return Iterate(point, y, residuals, Linearisation(point, self.scale.unit), step)
 
     def stabilised(self, trial: Trial) -> Trial:
         """The trial with the smallest multipliers that serve: sought at steps 4, 8, 16..., and always once found."""
         merit, self._steps = self.merit, self._steps + 1
-        due = merit.dependent or (self._steps >= FIRST_STABILISED and not self._steps & (self._steps - 1))
+        due = merit.dependent or (self._steps >= FIRST_STABILISED and self._steps.bit_count() == 1)
         if not (merit.steered and due and trial.step and trial.point.differentiable):
             return trial
         y = stabilised(trial.point, trial.y, self.scale, self.solver.orderings)
-        if y is not None:
-            merit.dependent, trial = True, trial._replace(y=y)
-        if merit.dependent and not merit.monotone:
-            steering.follow_multipliers(merit, trial.y if y is not None else 0.5 * trial.y)
-        return trial
+        if y is not None or merit.dependent:
+            merit.follow_smallest(trial.y / 2 if y is None else y)
+        return trial if y is None else trial._replace(y=y)
 
     def subproblem(self, mu: float, B: Hessian | None = None, box: Array | None = None) -> Subproblem:
         """Minimise h(c + J d) + d' B d / 2 + mu |d|^2 / 2 over x + d in X and |d| <= box."""
@@ -82,12 +73,22 @@ class Run:
         try:
             step = self.solver.solve(problem, self.iterate.y, guess, exact=self.model.affine)
         except EmptySubproblem:
-            raise Stalled(EMPTY if self.merit.fixed == np.inf and self.merit.constrained else None) from None
+            raise Stalled(EMPTY if self.merit.hard else None) from None
         if step is None:
             raise SubproblemFailure(problem.mu if problem.box is None else largest(self.scale.box / problem.box))
         if self.merit.steered and self._steered_at is not self.iterate.point:
             self._steered_at = self.iterate.point
             return steering.steer(self.merit, self.solver, self.iterate, step)
+        return step
+
+    def newton(self, problem: Subproblem, steer: bool) -> Step | None:
+        """Newton's step on the manifold of the iterate. With `steer` it must meet the linearised constraints."""
+        merit, step = self.merit, self.solver.newton(problem, self.iterate.y)
+        if step and steer and merit.steered:
+            if steering.linearised_violation(merit, step) > steering.negligible(merit, self.iterate):
+                return None
+            if not merit.dependent:
+                merit.follow(step.y)
         return step
 
     def evaluate(self, step: Step, d: Array | None = None) -> Trial:
@@ -97,16 +98,24 @@ class Run:
         """
         iterate, merit, scale = self.iterate, self.merit, self.scale
         point = trial_point(iterate, step.d if d is None else d, scale)
-        if merit.fixed == np.inf and merit.constrained:
+        if merit.hard:
             radius = max(scale.length(step.d) / 2, EPS * scale.length(iterate.point.x))
             restored = project_repeatedly(point, radius, self.tol, scale, self.solver)
-            trial = evaluate(merit, iterate, step, restored or point)
+            trial = self._trial(step, restored or point)
             return trial if restored else trial.refused(Refusal.UNRESTORED)
-        trial = evaluate(merit, iterate, step, point)
-        if merit.steered and trial.actual > 0 and steering.trades_violation(merit, iterate.point, point):
-            merit.set_penalty(2 * merit.penalty)
+        trial = self._trial(step, point)
+        if merit.steered and trial.actual > 0 and merit.trades_violation(iterate.point, point):
+            merit.multiply(2.0)
             return trial.refused(Refusal.VIOLATION)
         return trial
+
+    def admits(self, origin: Point, point: Point) -> bool:
+        """Whether a method that judges its own steps may take this one."""
+        return refusal_of(origin, point, self.iterate.y, self.scale, self.poles) is None
+
+    def _trial(self, step: Step, point: Point) -> Trial:
+        refusal = refusal_of(self.iterate.point, point, step.y, self.scale, self.poles)
+        return evaluate(self.merit, self.iterate, step, point, refusal)
 
 
 def first_multipliers(point: Point) -> Array:

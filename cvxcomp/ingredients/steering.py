@@ -5,17 +5,13 @@ from __future__ import annotations
 import numpy as np
 
 from cvxcomp.ingredients.iterate import Iterate
-from cvxcomp.ingredients.merit import LARGEST_PENALTY, Merit
-from cvxcomp.linalg.arrays import Array, largest
-from cvxcomp.model.point import Point
+from cvxcomp.ingredients.merit import GROWTH, LARGEST_PENALTY, Merit
+from cvxcomp.linalg.arrays import largest
 from cvxcomp.subproblem.problem import Step, Subproblem
 from cvxcomp.subproblem.solver import Solver
 
-GROWTH = 10.0  # of the penalty, when the objective holds a step back from feasibility
 RAISES = 3  # in one iteration
 ENOUGH_PROGRESS = 0.5  # of what a step that ignores the objective would achieve
-MARGIN = 2.0  # over the multipliers, as the penalty is exact only above them
-SMALLEST = 1e-3  # in scaled units
 BEND = 0.3  # times the squared step: a linearised violation this small is lost in the error of the linearisation
 COLD_FROM = 1000  # variables; other weights move so many rows that the last manifold is no start
 
@@ -36,30 +32,12 @@ def steer(merit: Merit, solver: Solver, iterate: Iterate, step: Step) -> Step:
             least = linearised_violation(merit, solved(_without_objective(step.problem)))
         if now - left >= ENOUGH_PROGRESS * (now - least) - lost:
             break
-        merit.set_penalty(GROWTH * merit.penalty)
+        merit.multiply(GROWTH)
         step = solved(step.problem.but(weights=merit.weights, finite_weights=merit.finite_weights(iterate.y)))
         left = linearised_violation(merit, step)
     if left <= lost and not merit.dependent:
-        follow_multipliers(merit, step.y)
+        merit.follow(step.y)
     return step
-
-
-def follow_multipliers(merit: Merit, y: Array) -> None:
-    """Keep the penalty a margin above the multipliers of a step that meets the linearised constraints."""
-    wanted = max(MARGIN * merit.least_penalty(y), SMALLEST)
-    if wanted > merit.penalty:
-        merit.set_penalty(wanted)
-    elif 2 * wanted < merit.penalty and not merit.monotone:
-        merit.set_penalty(max(1.5 * wanted, merit.penalty / 4))
-
-
-def trades_violation(merit: Merit, origin: Point, point: Point) -> bool:
-    """Whether a trial buys its decrease with violation, as where the penalty function is unbounded below."""
-    if largest(point.violations > np.maximum(merit.ceiling, origin.violations)):
-        return True
-    rows = merit.model.penalised / merit.scale.rows
-    worse = largest(point.violations * rows) > max(1.0, 2 * largest(origin.violations * rows))
-    return worse and point.objective < origin.objective
 
 
 def linearised_violation(merit: Merit, step: Step) -> float:

@@ -83,6 +83,14 @@ def row_of_entries(matrix: Matrix) -> Array:
     return np.arange(matrix.shape[0]).repeat(row_counts(matrix))
 
 
+def triplets(matrix: Matrix) -> tuple[Array, Array, Array]:
+    """The rows, columns and values of the entries that are stored, or of those of an array that are not zero."""
+    if sp.issparse(matrix):
+        return row_of_entries(matrix), matrix.indices, matrix.data
+    rows, columns = np.nonzero(matrix)
+    return rows, columns, matrix[rows, columns]
+
+
 def row_counts(matrix: Matrix) -> Array:
     counts: Array = matrix.indptr[1:] - matrix.indptr[:-1]
     return counts

@@ -9,11 +9,11 @@ regularised, so that dependent rows do no harm, and iterative refinement takes t
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Iterator
 
 import numpy as np
 import scipy.sparse as sp
-from scipy.linalg import blas, lapack
+from scipy.linalg import blas, lapack, qr
 
 from cvxcomp.lazy import cached_property
 from cvxcomp.linalg.arrays import (
@@ -43,6 +43,7 @@ SOFT = 1e-4  # a compliance from which a row can join H at the cost of four digi
 SHARP_FLOORS = 1e-11, 1e-13  # the usual ones blur the small singular values of a fine grid
 UNREFINED = 1e-2  # of the floor's pull on a step: if refinement leaves this much, the floor outweighs some curvature
 REFINEMENTS = 8
+SHIFT_GROWTH = 8.0  # of an inertia correction that has proved too small, as in IPOPT
 KEPT_ORDERINGS = 4  # an iteration alternates among a few patterns
 
 
@@ -84,6 +85,12 @@ class System:
         self.shift, self.q = shift, q
         floored = np.where(q < 0, np.minimum(q, -self.dual_floor), np.maximum(q, self.dual_floor))
         return self._factor(np.maximum(shift, self.primal_floor), floored, check)
+
+    def factor_shifted(
+        self, diagonal: Array, q: Array, shifts: Iterable[float], metric: Array | float = 1.0, check: bool = True
+    ) -> float:
+        """The first of the `shifts` that, times `metric`, corrects the inertia. Infinity if none does."""
+        return next((shift for shift in shifts if self.factor(diagonal + shift * metric, q, check)), np.inf)
 
     def solve(
         self, a: Array, b: Array, refinements: int = REFINEMENTS, accuracy: float = 4 * EPS
@@ -165,7 +172,8 @@ class PartlyCondensed(System):
     def _factor(self, shift: Array, q: Array, check: bool) -> bool:
         self.soft = soft = q > SOFT
         self.folded, self.stiffness = self.R[soft], 1 / q[soft]
-        self.rest = Pivoted(self.H.plus(self.folded, self.stiffness), self.R[~soft])
+        tall = np.count_nonzero(~soft) > 2 * self.n and (q > 0).all()
+        self.rest = (Triangular if tall else Pivoted)(self.H.plus(self.folded, self.stiffness), self.R[~soft])
         return self.rest.factor(shift, q[~soft], check)
 
     def _solve(self, rhs: Array) -> Array:
@@ -173,6 +181,35 @@ class PartlyCondensed(System):
         d, w[~self.soft] = self.rest.solve(a + (self.stiffness * b[self.soft]) @ self.folded, b[~self.soft], 0)
         w[self.soft] = self.stiffness * (self.folded @ d - b[self.soft])
         return np.concatenate([d, w])
+
+
+class Triangular(System):
+    """The same, for many more rows than unknowns, which a QR factorisation turns into as many.
+
+    With the stiffest rows first and the columns pivoted, it keeps the digits of the softest.
+    """
+
+    dual_floor, primal_floor = Pivoted.dual_floor, Pivoted.primal_floor
+
+    def _factor(self, shift: Array, q: Array, check: bool) -> bool:
+        self.order = np.argsort(q)
+        self.roots = q[self.order] ** -0.5
+        (self.reflectors, self.tau), upper, columns = qr(
+            self.R[self.order] * self.roots[:, None], mode="raw", pivoting=True, check_finite=False
+        )
+        self.sizes = np.clip(np.abs(upper.diagonal()), 1.0, self.dual_floor**-0.5)
+        self.square = Pivoted(self.H, upper[:, np.argsort(columns)] / self.sizes[:, None])
+        return self.square.factor(shift, self.sizes**-2, check)
+
+    def _solve(self, rhs: Array) -> Array:
+        turned, w = -self._reflected("T", rhs[self.n :][self.order] * self.roots), np.empty(self.k)
+        d, scaled_w = self.square.solve(rhs[: self.n], -turned[: self.n] / self.sizes, 0)
+        turned[: self.n] = scaled_w / self.sizes
+        w[self.order] = self._reflected("N", turned) * self.roots
+        return np.concatenate([d, w])
+
+    def _reflected(self, transpose: str, v: Array) -> Array:
+        return np.asarray(lapack.dormqr("L", transpose, self.reflectors, self.tau, v[:, None], 1)[0][:, 0])
 
 
 class Condensed(System):
@@ -284,6 +321,14 @@ class Wide(System):
         d = (a - w[~single] @ self.rest) / self.D
         w[single] = self.stiffness * (self.multiples * d[self.entries] - b[single])
         return np.concatenate([d, w])
+
+
+def growing(first: float, second: float, growth: float, most: float) -> Iterator[float]:
+    """Shifts to try in turn: from the second, each is `growth` times the last."""
+    yield first
+    while second <= most:
+        yield second
+        second *= growth
 
 
 def system(H: Hessian, R: Matrix, orderings: Orderings, pivoting: bool = False) -> System:

@@ -94,7 +94,7 @@ class SparseLdl:
         if pivoting:
             self.factors = Multifrontal(upper) if multifrontal.installed() else Lu(upper, n)
         elif may_fill and multifrontal.installed() and (band := _wide_band(upper)):
-            self.factors, self._suspect = Multifrontal(upper), upper
+            self.factors, self._suspect = Multifrontal(upper, pivoting=False), upper
             if band > NEARLY_FULL * size:
                 counts = self.factors.column_counts()
                 self.work = float(counts @ counts)

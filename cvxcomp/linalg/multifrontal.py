@@ -41,7 +41,13 @@ _THREAD = PerThread()
 
 
 class Multifrontal:
-    def __init__(self, upper: Matrix) -> None:
+    """A pivot that is small only for want of scaling would be delayed, and many such swell the factors a hundredfold.
+
+    So with `pivoting` the matrix is equilibrated first, and without it no pivot is delayed.
+    """
+
+    def __init__(self, upper: Matrix, pivoting: bool = True) -> None:
+        self._settings = {"scaling": "infnorm" if pivoting else "none", "static_pivoting": not pivoting}
         places = np.arange(1.0, upper.nnz + 1)
         self._lower = sp.csr_matrix(sp.csc_matrix((places, upper.indices, upper.indptr), upper.shape))
         self._order = self._lower.data.astype(np.intp) - 1
@@ -71,7 +77,7 @@ class Multifrontal:
     def _factor(self, values: Array) -> bool:
         if self._key not in _THREAD.factors:
             _THREAD.forget_unused()
-            _THREAD.factors[self._key] = Factors(self._matrix(), feral.Solver(parallel=False, scaling="none"))
+            _THREAD.factors[self._key] = Factors(self._matrix(), feral.Solver(parallel=False, **self._settings))
         (matrix, solver), self._last = _THREAD.factors[self._key], (threading.get_ident(), values)
         matrix.set_values(values)
         try:

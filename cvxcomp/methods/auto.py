@@ -12,7 +12,6 @@ from functools import partial
 import numpy as np
 
 from cvxcomp.errors import SubproblemFailure
-from cvxcomp.ingredients import steering
 from cvxcomp.ingredients.correction import corrected
 from cvxcomp.ingredients.curvature import Curvature
 from cvxcomp.ingredients.iterate import Trial
@@ -40,7 +39,7 @@ def auto(run: Run, rule: StepRule, mu: float, curvature: Curvature, identified: 
     identified |= (guesses and run.solver.choice.automatic) or bool(model.smooth.all())
     while True:
         W = curvature.hessian(run.iterate, run.scale)
-        trial = _newton_trial(run, run.subproblem(mu, W), None, steer=fresh) if identified else None
+        trial = _newton_trial(run, run.newton(run.subproblem(mu, W), steer=fresh)) if identified else None
         trial = trial or _indefinite_trial(run, mu, W) or _convex_trial(run, mu, curvature)
         accepted = fresh = rule.accepts(trial)
         mu, identified = rule.next_mu(trial, accepted), True
@@ -77,17 +76,9 @@ def _polishing_step(run: Run, mu: float, curvature: Curvature) -> Trial | None:
     return trial._replace(kind="newton", value_function=np.nan, inertia_checked=curvature.exact)
 
 
-def _newton_trial(run: Run, problem: Subproblem, guide: Step | None, steer: bool) -> Trial | None:
-    """Newton's step on the manifold of the iterate, or on that of another step."""
-    merit = run.merit
-    step = run.solver.newton(problem, guide.y, guide.z) if guide else run.solver.newton(problem, run.iterate.y)
+def _newton_trial(run: Run, step: Step | None) -> Trial | None:
     if step is None:
         return None
-    if steer and merit.steered:
-        if steering.linearised_violation(merit, step) > steering.negligible(merit, run.iterate):
-            return None
-        if not merit.dependent:
-            steering.follow_multipliers(merit, step.y)
     trial = corrected(run, step, partial(_on_manifold, run.solver, not run.model.h.catalogued))
     return trial._replace(kind="newton", value_function=np.nan) if _descends(trial) else None
 
@@ -110,11 +101,11 @@ def _convex_trial(run: Run, mu: float, curvature: Curvature) -> Trial:
     step = run.solve(convex_subproblem(run, mu, curvature), guess=False)
     trial = corrected(run, step, partial(_on_manifold, run.solver, step.problem.B is not W or not model.h.catalogued))
     if (model.n < LARGE or W.norm() > 0) and not (model.affine and model.h.convex):
-        better = _newton_trial(run, run.subproblem(mu, W), step, steer=False)
+        better = _newton_trial(run, run.solver.newton(run.subproblem(mu, W), step.y, step.z))
         # A curved h hides curvature from the SQP step. If the solution is not isolated, Newton's needs damping.
         least = DAMPING * min(run.iterate.residuals.error, 1.0) * run.scale.typical_mu if model.h.curved else 0.0
         if better is None and least > mu:
-            better = _newton_trial(run, run.subproblem(least, W), step, steer=False)
+            better = _newton_trial(run, run.solver.newton(run.subproblem(least, W), step.y, step.z))
         if better and better.actual >= trial.actual and better.ratio >= SOME_DECREASE:
             return better
     return trial._replace(kind="sqp")

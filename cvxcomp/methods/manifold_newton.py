@@ -11,13 +11,11 @@ The history's mu is 1 / gamma, for the prox of h in the model's own units.
 
 from __future__ import annotations
 
-from collections.abc import Iterator
-
 import numpy as np
 
-from cvxcomp.errors import OptionError, Stalled
+from cvxcomp.errors import OptionError
 from cvxcomp.ingredients.evaluation import ROUNDING_LEVEL
-from cvxcomp.ingredients.iterate import Iterate, Trial
+from cvxcomp.ingredients.iterate import Ending, Iterate, Trial, Trials
 from cvxcomp.ingredients.merit import Merit
 from cvxcomp.ingredients.multipliers import least_change, least_squares_multipliers
 from cvxcomp.ingredients.run import Run
@@ -36,7 +34,7 @@ SMALLEST_GAMMA = 2.0**-60  # below this, the prox sees no kink that c is not on
 LOCAL = 'manifold-newton is a local method, and it stalled from this start; use algorithm="auto", or start nearer.'
 
 
-def manifold_newton(run: Run) -> Iterator[Trial]:
+def manifold_newton(run: Run) -> Trials:
     model, first = run.model, run.subproblem(0.0).scaled
     rows, factor = (
         first.linearisation.rows,
@@ -58,7 +56,7 @@ def manifold_newton(run: Run) -> Iterator[Trial]:
             trial = _judged(trial, run.iterate, run.merit)
             y = step.y * ~model.objective if trial.accepted else y
             yield trial
-    raise Stalled
+    return Ending(reason=LOCAL)
 
 
 def require_manifolds(model: Composite) -> None:

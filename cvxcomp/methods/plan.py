@@ -1,4 +1,4 @@
-"""Which stages `auto` takes on a model, and why. `plan` is the one place that chooses them."""
+"""The route of a run: its stages and its back ends. `plan` is the one place that chooses them."""
 
 from __future__ import annotations
 
@@ -6,16 +6,18 @@ from enum import Enum
 from math import inf
 from typing import NamedTuple
 
-import numpy as np
-
-from cvxcomp.ingredients.matrix_cones import all_are_cones, has_nonlinear_inequality
-from cvxcomp.ingredients.vector_cones import only_vector_cones
 from cvxcomp.methods.settings import Settings
-from cvxcomp.model.composite import Composite
-from cvxcomp.subproblem.active_set import DENSE_WORK, spectral_work
-from cvxcomp.subproblem.choice import PROX, Choice
+from cvxcomp.methods.traits import Traits
+from cvxcomp.subproblem.choice import CLARABEL, OWN, PMM, PROX, Choice
 
-PATH_FROM = 30  # variables; a smaller subproblem costs little more than a factorisation, and SQP needs few
+PLANNED = ("auto", "barrier")  # the algorithms that have stages; the others are one method from a paper
+TAKES_PROX = ("auto", "prox-linear", "gauss-newton")  # those whose step can be one prox
+
+# The thresholds, in variables. The benchmarks show where the second comes from.
+PATH_FROM = 30  # a smaller subproblem costs little more than a factorisation, and SQP needs few
+CLARABEL_UP_TO, CLARABEL_ENTRIES = 30, 5000  # and entries of J: so far it is about as fast as our own methods
+PROX_FROM = 200  # with fewer, one factorisation costs less than a dozen prox steps
+FACTORED_UP_TO = 5000  # beyond this, dense Newton systems do not fit
 SQP_TRIALS, CONVEX_TRIALS = 30, 4  # before the path takes over; few runs that go well need more
 
 
@@ -26,12 +28,12 @@ class Kind(Enum):
     SQP = "SQP steps"
 
 
-class Start(Enum):
+class Known(Enum):
     """What is known at the start of a run."""
 
-    COLD = "nothing"
-    WARM = "the multipliers of an earlier solve"
-    RESPLIT = "a point at which another split of the model stalled"
+    NOTHING = "nothing"
+    MULTIPLIERS = "the multipliers of an earlier solve"
+    STALL = "a point at which another split of the model stalled"
 
 
 class Stage(NamedTuple):
@@ -40,81 +42,69 @@ class Stage(NamedTuple):
 
 
 class Plan(NamedTuple):
-    """The last stage is always SQP. After `patience` trials far from a solution it turns to the barrier path."""
+    """After `patience` trials far from a solution, SQP turns to the barrier path."""
 
-    stages: tuple[Stage, ...]
+    choice: Choice  # of the back ends, apart from those that follow prox steps
+    stages: tuple[Stage, ...] = ()
     patience: float = inf
     warm: bool = False
 
     @property
-    def begins_on_path(self) -> bool:
-        return self.stages[0].kind is Kind.PATH
+    def first(self) -> Kind | None:
+        return self.stages[0].kind if self.stages else None
 
     def rows(self) -> list[tuple[str, str]]:
         """For `explain` and the log."""
         rows = [("then" if k else "first", f"{stage.kind.value}: {stage.why}") for k, stage in enumerate(self.stages)]
         if self.patience < inf:
             rows.append(("if slow", f"{Kind.PATH.value}, once {self.patience:g} trials leave SQP far from a solution"))
-        return rows
+        return [("back end", f"{self.choice.backends[0]}: {self.choice.why}"), *rows]
 
 
-SQP_ALONE = Plan((Stage(Kind.SQP, "they suit every model"),))
-
-
-class Traits(NamedTuple):
-    """All that the plan reads of a model and its back end."""
-
-    variables: int
-    convex: bool  # as written
-    affine: bool  # c is
-    smooth: bool  # h is, and there are no constraints
-    losses: bool  # all that is nonlinear are residuals under smooth losses
-    residuals: bool  # or under any norms, with no nonlinear constraint
-    bilinear: bool  # it has a nonlinear matrix inequality
-    by_prox: bool  # its back end is one prox
-    whole_path: bool  # every term has a barrier, and not only those that phase one needs
-    obstacle: str | None  # why it has no barrier path
-
-    @staticmethod
-    def of(model: Composite, choice: Choice, convex: bool) -> Traits:
-        return Traits(
-            variables=model.n,
-            convex=convex,
-            affine=model.affine,
-            smooth=bool(model.smooth.all()),
-            losses=bool(model.is_fit or model.losses),
-            residuals=bool(model.linear[0] and not model.penalised.any() and only_vector_cones(model.h)),
-            bilinear=has_nonlinear_inequality(model),
-            by_prox=choice.backends[0] == PROX,
-            whole_path=all_are_cones(model),
-            obstacle=_obstacle_in_model(model, choice),
-        )
-
-
-def plan(traits: Traits, s: Settings, start: Start = Start.COLD, swapped: bool = False) -> Plan:
+def plan(traits: Traits, s: Settings, known: Known = Known.NOTHING, swapped: bool = False) -> Plan:
     """`swapped` asks for SQP first where the path would be, and the reverse, as the usual order has failed."""
+    choice, warm = _back_ends(traits, s), known is Known.MULTIPLIERS
+    if s.algorithm not in PLANNED:
+        return Plan(choice, warm=warm)
     obstacle = obstacle_to_path(traits, s)
-    first = _first_stage(traits, s, start, obstacle)
+    first = _first_stage(traits, s, known, obstacle)
     if swapped:
-        other = Kind.SQP if first.kind is Kind.PATH or obstacle else Kind.PATH
-        first = Stage(other, "the usual first stage has failed")
-    stages = (first,) if first.kind is Kind.SQP else (first, Stage(Kind.SQP, "only if that leaves work to do"))
+        first = Stage(
+            Kind.SQP if first.kind is Kind.PATH or obstacle else Kind.PATH, "the usual first stage has failed"
+        )
+    unfactored = traits.variables > FACTORED_UP_TO and traits.dense
+    alone = first.kind is Kind.SQP or (first.kind is Kind.PROX and bool(traits.needs_prox or s.solver or unfactored))
+    stages = (first,) if alone else (first, Stage(Kind.SQP, "only if that leaves work to do"))
     small_fit = traits.losses and traits.variables < PATH_FROM
     if swapped or obstacle or small_fit or not traits.whole_path:
-        return Plan(stages, inf, start is Start.WARM)
-    return Plan(stages, CONVEX_TRIALS if traits.affine and traits.convex else SQP_TRIALS, start is Start.WARM)
+        return Plan(choice, stages, inf, warm)
+    return Plan(choice, stages, CONVEX_TRIALS if traits.affine and traits.convex else SQP_TRIALS, warm)
 
 
-def _first_stage(traits: Traits, s: Settings, start: Start, obstacle: str | None) -> Stage:
+def obstacle_to_path(traits: Traits, s: Settings) -> str | None:
+    """What rules the barrier path out, in the model or in the options."""
+    if s.solver:
+        return "a solver is named, and the path needs none"
+    if _back_ends(traits, s).backends[0] == PROX:
+        return "the nonsmooth terms are handled by their prox"
+    asked = {"rule": s.rule, "penalty": s.penalty, "mu": s.mu}
+    named = [name for name, value in asked.items() if value is not None]
+    named += ['hessian="bfgs"'] if s.hessian == "bfgs" else []
+    named += [] if s.scale else ["scale=False"]
+    return traits.obstacle or (f"the option {named[0]} belongs to SQP" if named else None)
+
+
+def _first_stage(traits: Traits, s: Settings, known: Known, obstacle: str | None) -> Stage:
     """The table in docs/algorithms.md, row by row."""
     if s.algorithm == "barrier" and not obstacle:
         return Stage(Kind.PATH, "you asked for it")
-    if traits.by_prox:
+    if _back_ends(traits, s).backends[0] == PROX:
         return Stage(Kind.PROX, "the nonsmooth terms are of the variables themselves")
-    if traits.convex and not (traits.affine or traits.smooth):
+    # With `keep_convex` the convex parts are in h already, and a convex solve would add nothing.
+    if traits.convex and not (traits.affine or traits.smooth or s.keep_convex):
         return Stage(Kind.CONVEX, "the model is convex as written")
-    if start is not Start.COLD:
-        return Stage(Kind.SQP, f"the run starts from {start.value}")
+    if known is not Known.NOTHING:
+        return Stage(Kind.SQP, f"the run starts from {known.value}")
     if traits.affine:
         return Stage(Kind.SQP, "c is affine, so the first subproblem is the whole convex part of the model")
     if traits.losses or traits.residuals:
@@ -128,28 +118,23 @@ def _first_stage(traits: Traits, s: Settings, start: Start, obstacle: str | None
     return Stage(Kind.SQP, f"below {PATH_FROM} variables a subproblem costs little")
 
 
-def obstacle_to_path(traits: Traits, s: Settings) -> str | None:
-    """What rules the barrier path out, in the model or in the options."""
-    asked = {"rule": s.rule, "penalty": s.penalty, "mu": s.mu}
-    named = [name for name, value in asked.items() if value is not None]
-    named += ['hessian="bfgs"'] if s.hessian == "bfgs" else []
-    named += [] if s.scale else ["scale=False"]
-    return traits.obstacle or (f"the option {named[0]} belongs to SQP" if named else None)
-
-
-def _obstacle_in_model(model: Composite, choice: Choice) -> str | None:
-    if not choice.automatic:
-        return "a solver is named, and the path needs none"
-    if choice.backends[0] == PROX:
-        return "the nonsmooth terms are handled by their prox"
-    if model.tape.has_black_box or not model.tape.exact_hessian:
-        return "the model has a Python function, or another part without second derivatives"
-    if not (all_are_cones(model) or has_nonlinear_inequality(model)):
-        return "a term of h has no barrier"
-    if spectral_work(model.h, model.n) > DENSE_WORK:
-        return "the matrix terms are too large to factor"
-    if any(op.kind != "norm2" for op in model.kinks.linearised):  # a path hardly meets the one kink of a norm
-        return "a kink is linearised"
-    if np.count_nonzero(~model.objective & model.scalar & ~model.h.one_sided) > model.n:
-        return "there are more equalities than variables"
-    return None
+def _back_ends(traits: Traits, s: Settings) -> Choice:
+    if traits.needs_prox:
+        return Choice((PROX,), "a nonconvex term is known by its prox alone")
+    if s.algorithm == "pmm":
+        return Choice((PMM,), "the algorithm is its own solver", automatic=False, guesses=False)
+    if s.solver:
+        return Choice((s.solver,), "you asked for it", automatic=False, guesses=False)
+    # Under a method from a paper, a prox step in place of an exact least-squares term would be another method.
+    takes_prox = s.algorithm in TAKES_PROX and (s.rule is None if s.algorithm == "auto" else not traits.squares)
+    if takes_prox and traits.variables >= PROX_FROM and traits.reason_for_prox:
+        return Choice((PROX,), traits.reason_for_prox)
+    general = traits.general
+    if s.algorithm in PLANNED or traits.prox_only:
+        return general
+    if traits.variables <= CLARABEL_UP_TO and traits.variables * traits.rows <= CLARABEL_ENTRIES:
+        others = [backend for backend in general.backends if backend != CLARABEL]
+        return Choice((CLARABEL, *others), "the Parameter problem is small, and is compiled once", guesses=False)
+    if general.backends[0] in OWN:
+        return general._replace(why=f"{general.why}; at this size it is faster than Clarabel")
+    return general

@@ -6,13 +6,11 @@ f is the sum of the smooth terms whose rows of c are not affine. One trial is on
 
 from __future__ import annotations
 
-from collections.abc import Iterator
-
 import numpy as np
 
-from cvxcomp.errors import OptionError, Stalled
+from cvxcomp.errors import OptionError
 from cvxcomp.ingredients.evaluation import ROUNDING_LEVEL
-from cvxcomp.ingredients.iterate import Trial
+from cvxcomp.ingredients.iterate import Ending, Trial, Trials
 from cvxcomp.ingredients.run import Run
 from cvxcomp.linalg.arrays import Array
 from cvxcomp.linalg.hessian import Hessian
@@ -24,7 +22,7 @@ from cvxcomp.subproblem.problem import Scaled
 ADVICE = 'Choose algorithm="auto", with solver="pmm" if you like.'
 
 
-def pmm(run: Run) -> Iterator[Trial]:
+def pmm(run: Run) -> Trials:
     model, merit, gamma = run.model, run.merit, FIRST_GAMMA
     while True:
         origin, unit, whole = run.iterate.point.x, run.scale.unit, run.subproblem(0.0)
@@ -43,7 +41,7 @@ def pmm(run: Run) -> Iterator[Trial]:
             step, gamma, last = problem.step(method.d, method.y), method.gamma, run.iterate
             point = model.at(origin + step.d)
             if not point.differentiable:
-                raise Stalled
+                return Ending()
             change = abs(merit.value(last.point, step.y) - merit.value(point, step.y))
             rounded = change <= ROUNDING_LEVEL * merit.rounding(last, step.y)
             y = np.where(model.linear, step.y, point.slopes)

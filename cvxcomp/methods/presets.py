@@ -11,14 +11,13 @@ from cvxcomp.ingredients.iterate import Trial
 from cvxcomp.ingredients.rules import Checked, LevenbergMarquardt, StepRule
 from cvxcomp.ingredients.run import Run
 from cvxcomp.methods.accelerated import Lipschitz, accelerated, require_strong_convexity
+from cvxcomp.methods.auto import auto, newton_polish
 from cvxcomp.methods.gauss_newton import Majorisation, gauss_newton
-from cvxcomp.methods.manifold_newton import LOCAL, manifold_newton, require_manifolds
-from cvxcomp.methods.plan import SQP_ALONE, Kind, Plan
+from cvxcomp.methods.manifold_newton import manifold_newton, require_manifolds
 from cvxcomp.methods.pmm import pmm, require_convex_terms
 from cvxcomp.methods.prox_linear import SufficientDecrease, prox_descent
 from cvxcomp.methods.settings import Settings
 from cvxcomp.methods.sqp import convex_subproblem, sqp
-from cvxcomp.methods.stages import WARM_SHARE, ConvexSolve, Stages
 from cvxcomp.methods.trust_region import trust_region
 from cvxcomp.subproblem.problem import Subproblem
 
@@ -35,31 +34,29 @@ RADIUS = 1.0
 class Method(NamedTuple):
     """What the driver asks of an algorithm."""
 
-    trials: Callable[[float], Iterator[Trial]]  # starts afresh from the iterate, with a first mu or 1 / radius
+    trials: Callable[[float], Iterator[Trial]]  # from the iterate, with a first mu or 1 / radius; may return an Ending
     mu: float
     subproblem: Callable[[], Subproblem]  # the first one, for `explain`
     first_order: bool = False  # whether it converges only as fast as the scaling allows
     polish: Callable[[], Trial | None] | None = None  # if given, the method also looks for saddles
-    stall_reason: str | None = None
-    starts_anywhere: bool = False  # whether it needs no start in X
 
 
 Preset = Callable[[Run, Settings], Method]
 
 
-def _mu_min(s: Settings) -> float:
+def mu_min(s: Settings) -> float:
     return s.mu_min or min(MU_MIN, s.mu or MU)
 
 
 def _mu(s: Settings, default: float) -> float:
-    return s.mu or max(default, _mu_min(s))
+    return s.mu or max(default, mu_min(s))
 
 
 def _rule(s: Settings, default: StepRule) -> StepRule:
-    return Checked(default if s.rule is None else s.rule, _mu_min(s))
+    return Checked(default if s.rule is None else s.rule, mu_min(s))
 
 
-def _with_curvature(run: Run, s: Settings) -> tuple[StepRule, float, Curvature]:
+def with_curvature(run: Run, s: Settings) -> tuple[StepRule, float, Curvature]:
     model = run.model
     # A fit starts with Gauss-Newton steps, which have no curvature of c to hold them back.
     mu = EXACT_MU if model.affine and model.h.convex else MU if model.is_fit or model.losses else DAMPED_MU
@@ -68,7 +65,7 @@ def _with_curvature(run: Run, s: Settings) -> tuple[StepRule, float, Curvature]:
 
 
 def _prox_linear(run: Run, s: Settings) -> Method:
-    rule, mu = _rule(s, SufficientDecrease(s.sigma or SIGMA, s.tau or TAU, _mu_min(s))), _mu(s, MU)
+    rule, mu = _rule(s, SufficientDecrease(s.sigma or SIGMA, s.tau or TAU, mu_min(s))), _mu(s, MU)
     return Method(partial(prox_descent, run, rule), mu, partial(run.subproblem, mu), first_order=True)
 
 
@@ -95,13 +92,13 @@ def _trust_region(run: Run, s: Settings) -> Method:
 
 
 def _sqp(run: Run, s: Settings) -> Method:
-    rule, mu, curvature = _with_curvature(run, s)
+    rule, mu, curvature = with_curvature(run, s)
     return Method(partial(sqp, run, rule, curvature=curvature), mu, partial(convex_subproblem, run, mu, curvature))
 
 
 def _manifold_newton(run: Run, s: Settings) -> Method:
     require_manifolds(run.model)
-    return Method(lambda _: manifold_newton(run), MU, partial(run.subproblem, MU), stall_reason=LOCAL)
+    return Method(lambda _: manifold_newton(run), MU, partial(run.subproblem, MU))
 
 
 def _pmm(run: Run, s: Settings) -> Method:
@@ -109,19 +106,15 @@ def _pmm(run: Run, s: Settings) -> Method:
     return Method(lambda _: pmm(run), MU, partial(run.subproblem, MU))
 
 
-def default(run: Run, s: Settings, plan: Plan = SQP_ALONE, convex_solve: ConvexSolve = lambda: None) -> Method:
-    """`auto` and `barrier`, which take the stages of a plan."""
-    rule, first_mu, curvature = _with_curvature(run, s)
-    stages = Stages(run, plan, rule, curvature, (_mu_min(s), first_mu), convex_solve)
-    mu = max(_mu_min(s), WARM_SHARE * first_mu) if plan.warm else first_mu
-    by_prox = plan.stages[0].kind is Kind.PROX
-    subproblem = partial(run.subproblem, MU) if by_prox else partial(convex_subproblem, run, mu, curvature)
-    return Method(stages.trials, mu, subproblem, polish=stages.polish, starts_anywhere=plan.begins_on_path)
+def sqp_alone(run: Run, s: Settings) -> Method:
+    """The SQP stage of `auto`, for the problems that a solve poses itself."""
+    rule, mu, curvature = with_curvature(run, s)
+    trials = partial(auto, run, rule, curvature=curvature, identified=False)
+    polish = partial(newton_polish, run, mu_min(s), curvature)
+    return Method(trials, mu, partial(convex_subproblem, run, mu, curvature), polish=polish)
 
 
 PRESETS: dict[str, Preset] = {
-    "auto": default,
-    "barrier": default,
     "prox-linear": _prox_linear,
     "gauss-newton": _gauss_newton,
     "accelerated": _accelerated,

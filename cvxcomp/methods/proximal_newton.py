@@ -11,7 +11,6 @@ from collections.abc import Iterator
 import numpy as np
 from scipy.linalg import lapack
 
-from cvxcomp.errors import Stalled
 from cvxcomp.ingredients.evaluation import ROUNDING_LEVEL
 from cvxcomp.ingredients.iterate import Trial
 from cvxcomp.ingredients.run import Run
@@ -45,7 +44,7 @@ class ProximalNewton:
                 x, mu = spectral_descent(self.smooth, r, point.x, mu, SPECTRAL_STEPS, reduction)
                 trial = self._trial(r, point, x, mu, "spectral")
             if trial is None:
-                raise Stalled
+                return
             yield trial
 
     def polish(self) -> Trial | None:

@@ -10,6 +10,8 @@ class Settings:
     """None leaves a constant to the algorithm. The options' page says what each means."""
 
     algorithm: str = "auto"
+    solver: str | None = None
+    keep_convex: bool = False
     tol: float = 1e-8
     max_iter: int = 2000
     time_limit: float | None = None

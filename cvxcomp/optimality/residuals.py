@@ -51,11 +51,12 @@ class Sizes(NamedTuple):
 
 
 def kkt_residuals(
-    point: Point, y: Array, weights: Array, size: Array, tol: float, step: Step | None, convex: bool
+    point: Point, y: Array, weights: Array, size: Array, tol: float, step: Step | None, by_gap: bool
 ) -> Residuals:
     """Judge a point with the multipliers y, which come from `step` if there is one.
 
-    `weights` are those of the penalty function, and `size` has the size of each variable.
+    `weights` are those of the penalty function, and `size` has the size of each variable. `by_gap` says that a small
+    duality gap bounds the error in the value, also where no manifold is clear.
     """
     model, magnitude = point.model, point.trace.magnitude
     variation, own_rows, rows = row_sizes(point, size)
@@ -79,8 +80,7 @@ def kkt_residuals(
         _kink_weights(point, y, held), _off_bounds(point, active),
     )  # fmt: skip
     stationarity = _stationarity(point, y, sizes, tol, step, distance)
-    if stationarity > tol and step is not None and (convex or not h.catalogued):
-        # Here a small duality gap bounds the error in the value, also where no manifold is clear.
+    if stationarity > tol and (by_gap or (step is not None and not h.catalogued)):
         near = np.where(model.smooth, point.slopes, h.admissible(given) * unit / rows)
         if (other := _stationarity(point, near, sizes, tol, step, None)) < stationarity:
             y, stationarity = near, other

@@ -7,7 +7,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from cvxcomp.linalg.arrays import Array, largest
-from cvxcomp.linalg.kkt import Orderings, system
+from cvxcomp.linalg.kkt import Orderings, growing, system
 from cvxcomp.outer.base import Face
 from cvxcomp.subproblem.active_set import DENSE_WORK, spectral_work
 from cvxcomp.subproblem.problem import Scaled
@@ -43,12 +43,9 @@ def negative_curvature_on(entries: Array, H: Array, unit: Array) -> Iterator[Arr
 def _lowest_curvature(problem: Scaled, face: Face, orderings: Orderings, seed: int) -> Iterator[Array]:
     """By inverse iteration, with the least shift that makes the curvature on the face positive."""
     kkt = system(problem.B, face.basis.apply(problem.J), orderings)
-    n, shift = problem.J.shape[1], CLEARLY_NEGATIVE
-    while not kkt.factor(np.full(n, shift), face.compliance):
-        shift *= 3
-        if shift > 3 * n * max(1.0, problem.B.norm()):
-            return
-    if shift > CLEARLY_NEGATIVE:
+    n = problem.J.shape[1]
+    shifts = growing(CLEARLY_NEGATIVE, 3 * CLEARLY_NEGATIVE, 3.0, 3 * n * max(1.0, problem.B.norm()))
+    if CLEARLY_NEGATIVE < kkt.factor_shifted(np.zeros(n), face.compliance, shifts) < np.inf:
         rng = np.random.default_rng(seed)
         for iterations in INVERSE_ITERATIONS:
             d = rng.normal(size=n)

@@ -89,10 +89,11 @@ def stalled(
             "The point is on a plateau, where the slope of a function such as exp or tanh is lost in rounding; "
             "bound the variables or start elsewhere."
         )
-    reason = reason or (
-        f"No step makes progress, yet stationarity is {residuals.stationarity:.1e}; the model may be singular, "
-        "noisy or degenerate here, so check its derivatives or try another start."
-    )
+    if point.model.tape.has_black_box:
+        advice = "a Python function may be noisy here, so check it and its derivatives, or try another start"
+    else:
+        advice = "the model is singular or degenerate here, so loosen tol, reformulate it or try another start"
+    reason = reason or f"No step makes progress, yet stationarity is {residuals.stationarity:.1e}; {advice}."
     return Verdict("user_limit", reason, False)
 
 

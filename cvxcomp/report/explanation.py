@@ -4,7 +4,7 @@ from cvxcomp.model.composite import Composite
 from cvxcomp.model.terms import Role, Term
 from cvxcomp.naming import quote
 from cvxcomp.report.text import Section, counted
-from cvxcomp.subproblem.choice import Choice, program_class
+from cvxcomp.subproblem.choice import program_class
 
 WIDTH = 70  # of an expression, so that a row fits a terminal
 
@@ -37,14 +37,12 @@ def model_sections(model: Composite) -> list[Section]:
     return [section for section in sections if section[1]]
 
 
-def plan_rows(model: Composite, algorithm: str, stages: list[tuple[str, str]], choice: Choice) -> list[tuple[str, str]]:
-    """An algorithm from a paper has no `stages`."""
+def plan_rows(model: Composite, algorithm: str, plan: list[tuple[str, str]]) -> list[tuple[str, str]]:
     size = f"{model.n} variables and {model.m} rows of c"
     return [
         ("subproblem", f"{program_class(model, algorithm != 'trust-region')} with {size}"),
-        ("algorithm", algorithm if stages else f"{algorithm}: you asked for it"),
-        *stages,
-        ("back end", f"{choice.backends[0]}: {choice.why}"),
+        ("algorithm", algorithm if algorithm == "auto" else f"{algorithm}: you asked for it"),
+        *plan,
     ]
 
 

@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 
 from cvxcomp.model.composite import Composite
+from cvxcomp.report.summary import route
 from cvxcomp.report.text import counted
-from cvxcomp.subproblem.choice import Choice
 
 HEADER = " iter         objective  violation stationarity  mu|radius   penalty       |d|     ratio  step"
 BAR_WIDTH = 30
@@ -16,13 +16,12 @@ STEP_WIDTH = 25  # the longest name of a step, with the mark of a rejection
 class Log:
     """One aligned line for each trial, accepted or rejected."""
 
-    def __init__(self, model: Composite, algorithm: str, choice: Choice, stages: list[tuple[str, str]]) -> None:
+    def __init__(self, model: Composite, algorithm: str, plan: list[tuple[str, str]]) -> None:
         print(
             f"cvxcomp: {counted(model.layout.size, 'variable')}, {counted(model.m, 'row')} of c, algorithm {algorithm}"
         )
-        print(f"solver {choice.backends[0]}: {choice.why}")
-        for place, stage in stages:
-            print(place, stage)
+        for place, stage in plan:
+            print("solver" if place == "back end" else place, stage)
         print(HEADER)
 
     def __call__(self, row: Any) -> None:
@@ -42,7 +41,7 @@ class Log:
         print(f"{row.iteration:5d} {row.objective:17.9e} {numbers}  {step:<{STEP_WIDTH}}", flush=True)
 
     def end(self, result: Any) -> None:
-        print(f"{result.status}: {result.reason}")
+        print(f"{result.status}, after {route(result.history)}: {result.reason}")
 
 
 class ProgressBar:

@@ -1,5 +1,6 @@
 """How a result prints."""
 
+from collections import Counter
 from typing import Any
 
 import numpy as np
@@ -19,6 +20,7 @@ def result_sections(result: Any, errors: list[Any] | None) -> list[Section]:
         ("violation", f"{result.violation:.1e}"),
         *([("penalty", f"{result.penalty:.3g}")] if result.penalty is not None else []),
         ("work", f"{work}, {result.time:.3g} s ({result.algorithm}, {result.solver})"),
+        ("steps", route(result.history)),
     ]
     sections: list[Section] = [
         (f"Result: {result.status}", facts),
@@ -27,6 +29,12 @@ def result_sections(result: Any, errors: list[Any] | None) -> list[Section]:
         ("Local solutions", [(f"{s.value:.10g}", counted(s.count, "start")) for s in result.solutions]),
     ]
     return [section for section in sections if section[1]]
+
+
+def route(history: list[Any]) -> str:
+    """How many steps of each kind a run has taken, in the order of their first use."""
+    counts = Counter(row.step for row in history[1:] if row.accepted)
+    return " and ".join(counted(count, f"{step} step") for step, count in counts.items()) or "no steps"
 
 
 def _estimates(point: Any, errors: list[Any]) -> list[tuple[str, str, str]]:

@@ -1,4 +1,4 @@
-"""Which back end answers the subproblem, and why."""
+"""Which back ends can answer a model's subproblem, and which is the fastest."""
 
 from typing import NamedTuple
 
@@ -15,13 +15,11 @@ from cvxcomp.subproblem import interior, prox
 from cvxcomp.subproblem.compiled import COMPILING
 
 PROX, PMM, INTERIOR = "prox", "pmm", "interior"
+CLARABEL: str = cp.CLARABEL
 OWN = (PROX, PMM, INTERIOR)
 PROGRAMS = ["LP", "QP", "SOCP", "SDP", "conic"]
-# Up to here Clarabel is about as fast as our own methods on a subproblem; see the benchmarks.
-SMALL_VARIABLES, SMALL_ENTRIES = 30, 5000
 PMM_FROM = 20_000  # entries of the Jacobian; below this, compiled code wins over a better method
 CLARABEL_SIDE, SCS_FROM = 15, 60  # of a matrix term: Clarabel's work grows as its sixth power
-PROX_FROM = 200  # variables; with fewer, one factorisation costs less than a dozen prox steps
 
 
 class Choice(NamedTuple):
@@ -42,28 +40,6 @@ def program_class(model: Composite, quadratic: bool) -> str:
     """The least class of convex program that holds the subproblem."""
     programs = [part.program for part in model.h.parts] + ["QP"] * quadratic
     return max(programs, key=PROGRAMS.index)
-
-
-def choose(model: Composite, solver: str | None, first_order: bool, quadratic: bool, named: bool) -> Choice:
-    """The back ends of a run.
-
-    `first_order` says whether the algorithm can take prox steps, `quadratic` whether it has a proximal term,
-    and `named` whether it is a method from a paper, whose definition is the Parameter problem.
-    """
-    if solver is not None:
-        _check(model, solver, quadratic)
-        return Choice((solver,), "you asked for it", automatic=False, guesses=False)
-    if first_order and (why := _reason_for_prox(model)):
-        return Choice((PROX,), why)
-    general = general_choice(model)
-    if not named or model.h.prox_only:
-        return general
-    if model.n <= SMALL_VARIABLES and model.m * model.n <= SMALL_ENTRIES:
-        others = [backend for backend in general.backends if backend != cp.CLARABEL]
-        return Choice((cp.CLARABEL, *others), "the Parameter problem is small, and is compiled once", guesses=False)
-    if general.backends[0] in OWN:
-        return general._replace(why=f"{general.why}; at this size it is faster than Clarabel")
-    return general
 
 
 def general_choice(model: Composite) -> Choice:
@@ -90,12 +66,12 @@ def general_choice(model: Composite) -> Choice:
     if any(part.program == "conic" for part in model.h.parts):
         return Choice((cp.CLARABEL, cp.SCS), "h has exponential or power cones")
     if model.m * model.n < PMM_FROM and max(sides, default=0) <= CLARABEL_SIDE:
-        return Choice((cp.CLARABEL, cp.SCS), "h has cones, and the subproblem is small")
+        return Choice((cp.CLARABEL,), "h has cones, and the subproblem is small")
     widest = max(getattr(part, "width", 1) * part.curved for part in model.h.parts)
     if isinstance(model.tape.chain, DenseChain) or widest > CLARABEL_SIDE**2:
         why = "h has a prox, and a wide cone or a dense Jacobian, which suits the multiplier method"
-        return Choice((PMM, cp.CLARABEL, cp.SCS), why)
-    return Choice((cp.CLARABEL, cp.SCS), "h has narrow cones, and the Jacobian is sparse")
+        return Choice((PMM, cp.CLARABEL), why)
+    return Choice((cp.CLARABEL,), "h has narrow cones, and the Jacobian is sparse")
 
 
 def needs_prox(model: Composite) -> Term | None:
@@ -104,23 +80,11 @@ def needs_prox(model: Composite) -> Term | None:
     return next((term for term, part in parts if part.prox_only and not part.convex), None)
 
 
-def _reason_for_prox(model: Composite) -> str | None:
-    if model.n < PROX_FROM or model.smooth.all() or prox.obstacle(model) is not None:
-        return None
-    if model.h.prox_only:
-        return "a term of the variables themselves is known by its prox alone"
-    if any(part.program == "SDP" for part in model.h.parts):
-        return "the spectral term is of the variables themselves, so its prox is one decomposition"
-    if model.tape.has_dense_data and (model.objective & ~model.smooth).any():
-        return "the nonsmooth terms are of the variables themselves, and the data are dense"
-    return None
-
-
 def _pmm_obstacle(model: Composite) -> Term | None:
     return next((term for term in model.terms if not model.part_of(term).catalogued), None)
 
 
-def _check(model: Composite, solver: str, quadratic: bool) -> None:
+def check_solver(model: Composite, solver: str, quadratic: bool) -> None:
     if solver == PROX:
         term, lacks = prox.obstacle(model), "is not a prox-friendly term of variables that no other term uses"
     elif solver == PMM:

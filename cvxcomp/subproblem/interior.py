@@ -17,7 +17,7 @@ import scipy.sparse as sp
 
 from cvxcomp.linalg.arrays import NO_VALUES, Array, Matrix, accumulate, largest, take_rows, transposed
 from cvxcomp.linalg.hessian import Hessian
-from cvxcomp.linalg.kkt import Orderings, system
+from cvxcomp.linalg.kkt import SHIFT_GROWTH, Orderings, growing, system
 from cvxcomp.outer.base import Outer
 from cvxcomp.outer.maximum import Maximum, SumLargest
 from cvxcomp.outer.piecewise import Piecewise
@@ -27,7 +27,7 @@ MAX_ITERATIONS = 80
 TO_BOUNDARY = 0.995
 PATIENCE = 12  # iterations without a better point: rounding has won, or there is no solution
 PROGRESS = 0.9  # of a usable error: a smaller gain is no reason to go on
-FIRST_SHIFT, LARGEST_SHIFT = 1e-7, 1e3  # added to an indefinite B for one iteration, as IPOPT does
+FIRST_SHIFT, LARGEST_SHIFT = 1e-7, 1e4  # added to an indefinite B for one iteration, as IPOPT does
 REFINE_BELOW = 1e-4  # until then, the regularisation is small beside the errors
 NEAR_BOUND = 30.0  # a multiplier that starts further from its bound is not expected to reach it
 GAP_SHARE = 1e-2  # of the predicted decrease: an early stop costs the outer loop nothing
@@ -38,6 +38,18 @@ USABLE = 1e-6  # the error up to which an unfinished answer is still worth a tri
 
 def serves(part: Outer) -> bool:
     return isinstance(part, Piecewise | Maximum)
+
+
+def finite_ends(lo: Array, hi: Array, counted: Array | bool = True) -> tuple[Array, Array, Array]:
+    """One slack for each finite end of the multipliers' intervals: its row, its sign in that row, and its price."""
+    upper, lower = np.flatnonzero(counted & (hi < np.inf)), np.flatnonzero(counted & (lo > -np.inf))
+    signs = np.repeat([1.0, -1.0], [upper.size, lower.size])
+    return np.concatenate([upper, lower]), signs, np.concatenate([hi[upper], -lo[lower]])
+
+
+def to_boundary(values: Array, change: Array, share: float) -> float:
+    """The longest step up to one that takes at most this share of each value."""
+    return share / max(largest(np.minimum(change / values, 0.0)), share)
 
 
 @dataclass(frozen=True)
@@ -103,12 +115,7 @@ def _without_maxima(problem: Scaled) -> tuple[Program, Array, Array]:
         pieces = np.flatnonzero(level[kept] >= 0)
         levels = sp.csr_array((np.full(pieces.size, -1.0), (pieces, level[kept][pieces])), (kept.size, count))
         gradient, damping = np.append(gradient, weights), np.append(damping, np.zeros(count))
-        if B.is_dense:
-            B, J = Hessian(np.pad(B.matrix, (0, count))), np.hstack([J, levels.toarray()])
-        else:
-            matrix = sp.block_diag([B.matrix, sp.csr_array((count, count))], format="csr")
-            low_rank = sp.hstack([B.rows, sp.csr_array((B.weights.size, count))], "csr") if B.weights.size else None
-            B, J = Hessian(matrix, low_rank, B.weights), sp.hstack([J, levels], format="csr")
+        B, J = B.padded(count), np.hstack([J, levels.toarray()]) if B.is_dense else sp.hstack([J, levels], format="csr")
     return (
         Program(gradient, B, damping, problem.c[kept], J, lo[kept], hi[kept], q[kept], binding[kept], n),
         kept,
@@ -124,11 +131,10 @@ def _mehrotra(
     orderings: Orderings,
 ) -> tuple[Array, Array, float] | None:
     (m, n), steps = p.J.shape, p.steps
-    upper, lower = np.flatnonzero(p.hi < np.inf), np.flatnonzero(p.lo > -np.inf)
-    row, sign = np.concatenate([upper, lower]), np.repeat([1.0, -1.0], [upper.size, lower.size])
+    row, sign, prices = finite_ends(p.lo, p.hi)
     inset = np.minimum((p.hi - p.lo) / 2, 1.0)
     d, y = np.zeros(n), np.clip(0.0, p.lo + inset, p.hi - inset)
-    room = np.concatenate([(p.hi - y)[upper], (y - p.lo)[lower]])  # from y to each of its bounds
+    room = prices - sign * y[row]  # from y to each of its bounds
     start = float(inset[row].mean()) if row.size else 1.0
     excess = start / np.maximum(room, start) + np.maximum(sign * p.c[row], 0.0) * (room <= NEAR_BOUND)  # above, below
     kkt = system(p.B, p.J, orderings)
@@ -156,9 +162,8 @@ def _mehrotra(
             kkt.sharpen()
         ratio, kkt.rough = excess / room, convex and error >= REFINE_BELOW
         shift, compliance = shift / 5 * (shift > FIRST_SHIFT / 100), p.q + accumulate(row, ratio, m)
-        while not (factored := kkt.factor(p.damping + shift, compliance, check=not convex)) and shift < LARGEST_SHIFT:
-            shift = max(8 * shift, FIRST_SHIFT)
-        if not factored:
+        shifts = growing(shift, max(SHIFT_GROWTH * shift, FIRST_SHIFT), SHIFT_GROWTH, LARGEST_SHIFT)
+        if (shift := kkt.factor_shifted(p.damping, compliance, shifts, check=not convex)) == np.inf:
             break
         target = -products
         for correcting in (False, True) if row.size else (True,):
@@ -168,11 +173,10 @@ def _mehrotra(
             )
             droom = -sign * dy[row]
             dexcess = pull - ratio * droom
-            worst = largest(np.minimum(np.minimum(droom / room, dexcess / excess), 0.0))
+            share = TO_BOUNDARY if correcting else 1.0
+            t = min(to_boundary(room, droom, share), to_boundary(excess, dexcess, share))
             if not correcting:
-                t = 1 / max(worst, 1.0)
                 centring = (float((excess + t * dexcess) @ (room + t * droom)) / gap) ** 3
                 target = target + centring * gap / row.size - t * dexcess * droom
-        t = TO_BOUNDARY / max(worst, TO_BOUNDARY)
         d, y, room, excess = d + t * dd, y + t * dy, room + t * droom, excess + t * dexcess
     return best if best[2] <= max(USABLE, tolerance) else None

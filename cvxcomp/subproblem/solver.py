@@ -73,6 +73,12 @@ class Solver:
             twin.adopt(general_choice(model))
         return twin
 
+    def by_newton_alone(self) -> Solver:
+        """A solver that gives up where the manifold of the given multipliers does not lead to the answer."""
+        twin = copy(self)
+        twin.choice = Choice((), "a back end would cost too much", automatic=False)
+        return twin
+
     def solve(self, problem: Subproblem, y: Array, guess: bool = True, exact: bool = False) -> Step | None:
         """The step for a convex B, or None on failure.
 

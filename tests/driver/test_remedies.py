@@ -9,7 +9,7 @@ from families import fit
 from support import charalambous, hs56, hs71
 
 import cvxcomp as cc
-from cvxcomp.driver import local, remedies
+from cvxcomp.driver import attempts, local, remedies
 from cvxcomp.subproblem.solver import Solver
 
 
@@ -60,7 +60,8 @@ def removable_pole(_):
 
 
 def duration_at_zero(monkeypatch):
-    monkeypatch.setattr("cvxcomp.driver.setup._other_starts", lambda *_: iter(()))  # a new start would help too
+    ways = [way for way in attempts.WAYS if way.name not in ("off the flat", "new start")]  # they would help too
+    monkeypatch.setattr(attempts, "WAYS", ways)
     x, v, u, T = (cp.Variable(k, value=np.zeros(k)) for k in (5, 5, 4, ()))
     ends = [x[0] == 0, v[0] == 0, x[4] == 900, v[4] == 0, cp.abs(u) <= 0.01, T >= 0]
     motion = [x[1:] == x[:-1] + T / 4 * v[:-1], v[1:] == v[:-1] + T / 4 * u]
@@ -88,7 +89,7 @@ NEEDS = {
 
 
 def test_every_remedy_has_a_model():
-    assert [remedy.name for remedy in remedies.remedies(None)] == list(NEEDS)
+    assert [remedy.name for remedy in remedies.remedies(None) + attempts.WAYS] == list(NEEDS)
 
 
 @pytest.mark.filterwarnings("ignore::cvxcomp.AccuracyWarning")
@@ -99,6 +100,7 @@ def test_a_model_is_solved_with_it_and_not_without(name, monkeypatch):
     assert result.status == "optimal" and result.value == pytest.approx(value, abs=1e-6)
 
     monkeypatch.setattr(local, "remedies", lambda setup: [r for r in remedies.remedies(setup) if r.name != name])
+    monkeypatch.setattr(attempts, "WAYS", [way for way in attempts.WAYS if way.name != name])
     problem, options, _ = NEEDS[name](monkeypatch)
     with suppress(cc.SolverError):
         assert cc.solve(problem, **options).status != "optimal"

@@ -143,7 +143,7 @@ def test_made_up_curvature_does_not_slow_a_ratio_of_kinks():
     ],
 )
 def test_a_slope_lost_in_a_tail_is_a_plateau(algorithm, objective, start, monkeypatch):
-    monkeypatch.setattr("cvxcomp.driver.remedies.MOST_RATES", 0)  # or the run would leave the tail
+    monkeypatch.setattr("cvxcomp.driver.attempts.MOST_RATES", 0)  # or the run would leave the tail
     result = cc.solve(cp.Problem(cp.Minimize(objective(cp.Variable(value=start)))), algorithm=algorithm)
     assert result.status == "user_limit" and "plateau" in result.reason
 

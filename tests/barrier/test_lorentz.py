@@ -6,7 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from support import central
 
-from cvxcomp.ingredients import lorentz
+from cvxcomp.barrier import lorentz
 
 CASES = given(st.integers(0, 10**6), st.integers(2, 6))
 

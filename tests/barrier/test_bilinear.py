@@ -9,8 +9,6 @@ from scipy import linalg, optimize
 from support import solved, var
 
 import cvxcomp as cc
-from cvxcomp.ingredients.matrix_barrier import Block, Change
-from cvxcomp.ingredients.matrix_cones import Cone
 
 
 def abscissa(A):

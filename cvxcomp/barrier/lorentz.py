@@ -1,7 +1,7 @@
 """The algebra of the second-order cone |x| <= t. Each function takes one vector (t, x) in each row.
 
-On a barrier path the multiplier of a slack s is mu times its inverse. Newton's method on that condition gives
-ds + W dmultiplier = mu inverse(multiplier) - s, where W is the scaling of Nesterov and Todd.
+On a barrier path the multiplier of a slack s is beta times its inverse. Newton's method on that condition gives
+ds + W dmultiplier = beta inverse(multiplier) - s, where W is the scaling of Nesterov and Todd.
 """
 
 from __future__ import annotations
@@ -39,7 +39,7 @@ def longest(s: Array, change: Array, share: float) -> float:
 
 
 def products(s: Array, multipliers: Array) -> Array:
-    """The eigenvalues of the scaled product of slack and multiplier. They equal mu on the path."""
+    """The eigenvalues of the scaled product of slack and multiplier. They equal beta on the path."""
     mean, square = np.sum(s * multipliers, axis=1), _determinant(s) * _determinant(multipliers)
     larger = mean + np.sqrt(np.maximum(mean**2 - square, 0.0))
     return np.column_stack([larger, square / larger])

@@ -1,0 +1,1 @@
+"""One barrier path through a whole run, over intervals, second-order cones and semidefinite cones."""
