@@ -18,7 +18,7 @@ from cvxcomp.linalg.arrays import NO_VALUES, Array, accumulate, largest
 from cvxcomp.model.point import Point
 from cvxcomp.subproblem.interior import finite_ends, to_boundary
 
-RELAXED = 1e-9  # added to each inequality but the bounds, so that two opposite ones leave an interior
+RELAXED = 1e-12  # added to each inequality but the bounds, so that two opposite ones leave an interior
 UNEVEN = 0.2  # the spread in the logarithms' weights; equal ones would keep a symmetric start on a saddle
 DROPPED = 1e30  # the compliance of a row where h has no curvature
 

@@ -16,7 +16,7 @@ from cvxcomp.model.point import Point
 
 TO_BOUNDARY, CORRECTIONS = 0.99, 4  # tau_min and p_max of Waechter and Biegler
 SHORTEST = 1e-6  # of the first length
-REACH, MATRIX_REACH = 100.0, 1.0  # the longest step, in sizes of a variable; a bilinear term holds for only one
+REACH, MATRIX_REACH = 10.0, 2.0  # the longest step, in sizes of a variable; a bilinear set bends sooner
 PROJECTIONS = 6  # Gauss-Newton steps onto the slacks of matrices; they converge quadratically if at all
 PROJECTED = 0.1  # of the slacks: a miss that is not worth another
 PROJECTION_DAMPING = 1e-6  # times beta, as a projection need not move every variable
@@ -32,8 +32,8 @@ class Found(NamedTuple):
     reach: float  # of the whole direction, in sizes of a variable
 
 
-def line_search(newton: Newton, beta: float, accepts: Filter, admits: Admits, watchdog: bool) -> Found | None:
-    """Halve the step until the filter accepts it. The `watchdog` lets any pass whose violation stays moderate."""
+def line_search(newton: Newton, beta: float, accepts: Filter, admits: Admits) -> Found | None:
+    """Halve the step until the filter accepts it."""
     if (direction := newton.towards(beta)) is None:
         return None
     now, share = newton.at, max(TO_BOUNDARY, 1 - beta)
@@ -44,8 +44,7 @@ def line_search(newton: Newton, beta: float, accepts: Filter, admits: Admits, wa
     while length > SHORTEST * first:
         new = _moved(now, direction, length, dual, admits)
         new = _onto_slacks(newton, new, length, beta, admits) if now.matrices else new
-        moderate = watchdog and new and 0 < new.violation < max(2 * now.violation, 1.0)
-        if new and (accepts(before, new.pair(beta), length, slope) or moderate):
+        if new and accepts(before, new.pair(beta), length, slope):
             return Found(new, length, first, longest, reach)
         if new and length == first and new.violation >= now.violation > 0 and not now.matrices:
             for corrected, t in _second_order_corrections(newton, new, length, beta, admits):

@@ -1,7 +1,7 @@
 """The one loop of a barrier path: the filter line-search method of Waechter and Biegler, over any cones.
 
     repeat:
-        while the point is near the path:  beta <- min(beta / 5, beta^1.5)
+        while the point is near the path:  beta <- min(beta / 5, beta^1.2)
         linearise c, and find Newton's step on the barrier problem, with the inertia corrected
         halve the step, after corrections, until the filter accepts it
 
@@ -22,20 +22,21 @@ from cvxcomp.barrier.newton import Newton, Shifts
 from cvxcomp.ingredients.iterate import Trial
 from cvxcomp.linalg.arrays import largest
 from cvxcomp.linalg.kkt import SHIFT_GROWTH, Orderings
-from cvxcomp.optimality.residuals import Residuals
+from cvxcomp.optimality.residuals import ROUNDING, Residuals
 from cvxcomp.optimality.second_order import CLEARLY_NEGATIVE
 
 BARRIER = "barrier"  # the name of its steps, and of their solver
 LAST_BETA = 1e-12
-TESTED_AT = (2e-5, 3e-8, 2e-11)  # of the error, where a point is worth the full test: just above the last three betas
-FALL, POWER, SOLVED = 0.2, 1.5, 10.0  # the paper's kappa_mu, theta_mu and kappa_epsilon
-ROUGHLY_SOLVED, ROUGH = 100.0, 0.03  # a laxer SOLVED, and the error below which it does not jam the steps
+TESTED_AT = (2e-5, 3e-8, 2e-11, 2e-11, 2e-11)  # errors that call for the full test: just above the last three betas
+FALL, POWER, SOLVED = (
+    0.2,
+    1.2,
+    10.0,
+)  # the paper's kappa_mu, theta_mu and kappa_epsilon; its 1.5 jams nonconvex programs
 CENTRED = 3.0  # times beta: the decrease that a step promises near the path
 LEAST_DAMPING, DAMPING_FACTOR = 1e-4, 4.0  # times beta; and by what it changes
-WATCHDOG = 4  # steps cut short in a row, after which a long one is taken whatever the filter says
 JAMMED, JAMMED_STEPS = 1e-2, 10  # this many steps in a row, each this short
 HEAVY_SHIFT = 1e5  # an inertia correction from which a full step counts as that short
-LAST_STEPS = 7  # once beta is at its last value; Newton's method needs fewer, unless rounding holds it up
 NOISY, NOISY_STEPS = 1e-9, 30  # below this beta, so many steps without a fall show that rounding holds them up
 OUTSIDE_STEPS = 150  # for one beta. Where nothing is violated each step is a sure descent
 OUTGROWN, MATRIX_OUTGROWN = 1e10, 1e6  # units; further out, a slack would be lost in the rounding of its row
@@ -47,40 +48,37 @@ def path(start: Interior, beta: float, orderings: Orderings, admits: Admits) -> 
     shifts = Shifts(0.0, LEAST_DAMPING * beta, SHIFT_GROWTH) if matrices else Shifts()
     newton, accepts = Newton(start, shifts, orderings), Filter(start.violation)
     unit = 1.0  # the objective's present size, by which beta is judged and reported
-    jammed = cut = steps = 0
+    jammed = steps = 0
     while jammed < JAMMED_STEPS and largest(units.sizes(newton.at.point)) < (MATRIX_OUTGROWN if matrices else OUTGROWN):
         while beta > LAST_BETA * unit and _is_near_path(newton, beta):
-            unit = units.objective_share(newton.at.point) if matrices else 1.0
+            unit = units.objective_share(newton.at.point)
             beta, steps = max(FALL * beta if matrices else min(FALL * beta, beta**POWER), LAST_BETA * unit), 0
             accepts.clear()
         if steps >= _most_steps(beta / unit, newton.at):
             return
-        if watchdog := cut >= WATCHDOG:
-            accepts.clear()
-        if not (found := line_search(newton, beta, accepts, admits, watchdog)):
+        if not (found := line_search(newton, beta, accepts, admits)):
             return
-        short = found.length * (found.reach if matrices else 1.0) < JAMMED or newton.shift > HEAVY_SHIFT
+        short = found.length * found.reach < JAMMED or newton.shift > HEAVY_SHIFT
         jammed, steps = jammed + 1 if short else 0, steps + 1
-        cut = cut + 1 if found.length < found.first / 3 else 0
         shifts = _damped(newton, found, beta) if matrices else newton.shifts.after(newton.shift)
         newton = Newton(found.interior, shifts, orderings, newton.pivoting)
         yield _trial(newton, beta, unit)
 
 
 def _is_near_path(newton: Newton, beta: float) -> bool:
-    """By the error. With matrices it is by Newton's decrement, which no scaling of their slacks changes."""
+    """By the error, or by a step that is mere rounding. With matrices it is by Newton's decrement, which has no units."""
     at = newton.at
-    if not at.matrices:
-        return newton.error(beta, beta) <= min(ROUGHLY_SOLVED * beta, max(SOLVED * beta, ROUGH))
+    if not at.matrices and newton.error(beta, beta) <= SOLVED * beta:
+        return True
     if (direction := newton.towards(beta)) is None or max(map(largest, at.residuals)) > SOLVED * beta:
         return False
-    return abs(at.slope(direction)) <= CENTRED * beta
+    if at.matrices:
+        return abs(at.slope(direction)) <= CENTRED * beta
+    return largest(direction.d / at.units.sizes(at.point)) <= ROUNDING
 
 
 def _most_steps(beta: float, at: Interior) -> float:
-    if beta <= 2 * LAST_BETA:
-        return LAST_STEPS
-    if at.matrices and beta < NOISY:
+    if beta < NOISY:
         return NOISY_STEPS
     return OUTSIDE_STEPS if at.violation > 0 else np.inf
 
@@ -98,8 +96,11 @@ def _damped(newton: Newton, found: Found, beta: float) -> Shifts:
 def _trial(newton: Newton, beta: float, unit: float) -> Trial:
     """With the path's own measures in place of the costly test of optimality."""
     at, model = newton.at, newton.at.point.model
-    convex = bool(at.matrices) and newton.towards(beta) is not None and newton.shift <= CLEARLY_NEGATIVE * unit
-    if centred := bool(at.matrices) and beta <= TESTED_AT[0] * unit and _is_near_path(newton, beta):
+    convex = (
+        beta <= TESTED_AT[0] * unit and newton.towards(beta) is not None and newton.shift <= CLEARLY_NEGATIVE * unit
+    )
+    centred = beta <= TESTED_AT[0 if at.matrices else -1] * unit and (not at.matrices or _is_near_path(newton, beta))
+    if centred and at.matrices:
         newton = newton.least_squares(beta)
     y, violations = at.intervals.in_models_units(newton.multipliers(beta)), at.point.violations / at.units.rows
     error = max(newton.error(beta, 0.0), beta) / unit

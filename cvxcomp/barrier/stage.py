@@ -70,7 +70,7 @@ def _until_the_manifold_shows(run: Run, steps: Iterator[Trial], polish: Polish) 
         if violation > max(GIVEN_WAY * tested_at[0], ARRIVED):
             yield last
             return Ending()
-        tested_at = [level for level in tested_at if level < error]
+        tested_at = _after(tested_at, error)
         yield last._replace(residuals=None)
         if step := polish():
             yield step
@@ -99,7 +99,7 @@ def _to_its_end(run: Run, steps: Iterator[Trial], polish: Polish) -> Trials:
             yield trial
             return Ending()
         else:
-            tested_at = [level for level in tested_at if level < error]
+            tested_at = _after(tested_at, error)
             yield trial._replace(residuals=None)
             yield from islice(iter(polish, None), NEWTON_STEPS)
     if ending := _recession(run, centres):
@@ -111,6 +111,11 @@ def _to_its_end(run: Run, steps: Iterator[Trial], polish: Polish) -> Trials:
     if has_nonlinear_inequality(run.model) and run.iterate.residuals.feasible:
         return Ending(Cause.PATH_END, reason=DEGENERATE.format(run.iterate.residuals.error))
     return Ending(Cause.IDENTIFIED)
+
+
+def _after(levels: list[float], error: float) -> list[float]:
+    """The tests that remain after one at this error."""
+    return [level for level in levels[1:] if level < error or level == levels[-1]]
 
 
 def _errors(trial: Trial) -> tuple[float, float]:

@@ -16,7 +16,6 @@ from cvxcomp.linalg.arrays import Array, largest
 from cvxcomp.methods.plan import Kind, obstacle_to_path
 from cvxcomp.model.composite import Composite
 from cvxcomp.model.start import SEEDED_RANGE, sampled_start, seeded_start
-from cvxcomp.optimality import degenerate
 from cvxcomp.optimality.status import Verdict
 
 CLEARLY_BETTER = 1e-6  # relative: by less, an attempt that failed does not displace a later one
@@ -74,12 +73,10 @@ def leaving_the_tail(setup: Setup, end: End, used: int) -> Start | None:
 
 
 def pole_crossing(setup: Setup, end: End, used: int) -> Start | None:
-    """This side of the poles has shown no solution, so steps may cross them: from a pole, or else from the start."""
-    run, point = end.run, end.run.iterate.point
-    if not run.poles.refused:
+    """This side of the poles has shown no solution, so steps may cross them."""
+    if not end.run.poles.refused:
         return None
-    x = run.model.layout.to_user(point.x) if degenerate.at_pole(point, run.scale.first_unit) else setup.first_start
-    return Start(x, crosses_poles=True)
+    return Start(setup.first_start, crosses_poles=True)
 
 
 def other_method(setup: Setup, end: End, used: int) -> Start | None:

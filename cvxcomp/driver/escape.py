@@ -32,6 +32,7 @@ GRADUAL = 1e-4  # of tol: linear convergence passes the test by less than this
 TANGENT_PROBE = 1e-3  # of a variable's size: far beyond the distance to which a run closes in on a tangent
 TANGENT_BEND = 3.0  # times what the slope could do over that distance
 LARGE, LANDINGS = 100, 3  # in one direction; from this many variables, in a whole search
+PROJECTIONS, ON_CONSTRAINTS = 3, 1e-13  # at most this many, to this share of a row's size
 STEADY = 0.9  # of the step before: towards a solution, steps shrink faster
 RANDOM_PROBES = 3  # directions, each taken both ways
 
@@ -120,8 +121,9 @@ def _search(run: Run, directions: Iterable[Array], kind: str, lengths: Array = L
 
 
 def _landings(run: Run, solver: Solver, point: Point, length: float) -> Iterator[Point]:
-    """The point, and a short step on from it that cashes in the slack gained by curving off the manifold."""
-    yield point
+    """The point if it is feasible, and a short step on from it that cashes in the slack gained by curving off the manifold."""
+    if scaled_violation(point, ~run.model.objective, run.scale) <= ON_CONSTRAINTS:
+        yield point
     # That slack is of order length^2. The step must be longer, and its own error of a higher order.
     if point.differentiable and (step := _step_from(run, solver, point, run.scale.typical_mu / length**1.5)):
         yield run.model.at(point.x + step.d)
@@ -140,13 +142,13 @@ def _step_from(run: Run, solver: Solver, point: Point, mu: float, kept: Array | 
 def _onto_constraints(run: Run, solver: Solver, point: Point | None, target: float) -> Point | None:
     """A point brought back to the constraints, whose curvature would otherwise hide the decrease.
 
-    Later projections move it far less than the first, so they are spared if its objective is then above `target`.
+    That moves it far less than its landing has, so it is spared if the objective is above `target` already.
     """
     rows = ~run.model.objective
-    for projections in range(3):
-        if point is None or not point.differentiable or (projections and point.objective >= target):
+    for _ in range(PROJECTIONS):
+        if point is None or not point.differentiable or point.objective >= target:
             return None
-        if scaled_violation(point, rows, run.scale) <= 1e-13:
+        if scaled_violation(point, rows, run.scale) <= ON_CONSTRAINTS:
             break
         point = project(point, rows, run.scale, solver)
     return point
