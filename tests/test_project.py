@@ -10,6 +10,7 @@ import re
 import runpy
 import subprocess
 import sys
+from collections import Counter
 from pathlib import Path
 
 import pytest
@@ -117,6 +118,15 @@ BELOW["outer"] -= {"inner"}
 BELOW["report"] = BELOW["optimality"]
 BELOW["driver"] |= {"report", "options", "result"}
 BELOW["analysis"] = BELOW["driver"] | {"driver"}
+
+
+def test_each_constant_of_the_core_has_a_name_of_its_own():
+    names = Counter()
+    for package in ["linalg", *ORDER[ORDER.index("subproblem") :]]:
+        for path in (ROOT / "cvxcomp" / package).glob("*.py"):
+            assigned = (node.targets[0] for node in ast.parse(path.read_text()).body if isinstance(node, ast.Assign))
+            names.update(leaf.id for target in assigned for leaf in ast.walk(target) if isinstance(leaf, ast.Name))
+    assert len(names) > 100 and [name for name, count in names.items() if count > 1 and name.isupper()] == []
 
 
 @pytest.mark.parametrize("package", BELOW)

@@ -144,7 +144,7 @@ def _is_square(op: Op) -> bool:
     if op.rule is not rules.PRODUCT:
         return op.rule is rules.SQUARE
     difference = (op.args[0].reshaped((op.size,)) - op.args[1].reshaped((op.size,))).merged()
-    return not (largest(difference.offset) or largest(difference.triplets()[2]))
+    return not (difference.offset.any() or difference.triplets()[2].any())
 
 
 def _squares_in(graph: Graph, form: Form, whole: bool) -> list[Op] | None:
@@ -166,7 +166,7 @@ def _squares_in(graph: Graph, form: Form, whole: bool) -> list[Op] | None:
 
 def _residual_operations(model: Composite) -> list[Op] | None:
     """The squares or losses that the smooth summand consists of, or None if it has other parts."""
-    squares = _squares_in(model.graph, model.terms[0].form, not largest(model.smooth[1:]))
+    squares = _squares_in(model.graph, model.terms[0].form, not model.smooth[1:].any())
     return (loss_operations(model.graph, model.terms[0].form) or None) if squares is None else squares
 
 

@@ -13,7 +13,7 @@ from cvxcomp.barrier.intervals import Ends, Intervals
 from cvxcomp.barrier.second_order import Groups
 from cvxcomp.barrier.semidefinite import Blocks, Keeping, Semidefinite
 from cvxcomp.barrier.units import Units
-from cvxcomp.linalg.arrays import Array, largest
+from cvxcomp.linalg.arrays import Array
 from cvxcomp.model.composite import Composite
 from cvxcomp.model.point import Point
 from cvxcomp.outer.base import Grouped, Outer
@@ -110,7 +110,7 @@ def pushed_inside(point: Point, unit: Array, push: float) -> Point:
     unit = np.where(inside, np.minimum(unit, np.abs(point.x) + push**2 * unit), unit)
     margin = push * np.minimum(unit, upper - lower)
     x = np.clip(point.x, lower + margin, upper - margin)
-    return model.at(x) if largest(x - point.x) else point
+    return point if np.array_equal(x, point.x) else model.at(x)
 
 
 def first_interior(

@@ -18,7 +18,6 @@ from cvxcomp.linalg.arrays import NO_VALUES, Array, accumulate, largest
 from cvxcomp.model.point import Point
 from cvxcomp.subproblem.interior import finite_ends, to_boundary
 
-RELAXED = 1e-12  # added to each inequality but the bounds, so that two opposite ones leave an interior
 UNEVEN = 0.2  # the spread in the logarithms' weights; equal ones would keep a symmetric start on a saddle
 DROPPED = 1e30  # the compliance of a row where h has no curvature
 
@@ -43,7 +42,6 @@ class Ends:
         self.kinked[self.fixing] = False
         self.bound, self.hard = bound & self.kinked, np.isinf(weights)
         self.equality = self.kinked & np.isinf(self.lo) & np.isinf(self.hi)
-        self.relaxed = RELAXED * (self.kinked & ~bound & ~model.objective & (self.lo == 0))
         self.row, self.sign, self.prices = finite_ends(self.lo, self.hi, self.kinked)
         self.weights = 1 + UNEVEN * np.sin(np.arange(self.row.size) ** 2.0)
 
@@ -82,7 +80,7 @@ class Intervals:
     def __init__(self, ends: Ends, point: Point, slacks: Array, y: Array, room: Array) -> None:
         self.ends, self.point, self.slacks, self.room = ends, point, slacks, room
         self.index, self.y = np.arange(y.size), np.where(ends.kinked, y, point.slopes / ends.units.to_model)
-        z = ends.units.values(point) - ends.relaxed
+        z = ends.units.values(point)
         self.residual = (z - ends.by_row(ends.sign * slacks)) * (ends.kinked & ~ends.bound)
         self.cost = float(point.values @ point.model.smooth) / ends.units.factor + float(ends.prices @ slacks)
         self.logs = float(ends.weights @ np.log(slacks / (1 + DRIFT * slacks)))
@@ -119,7 +117,7 @@ class Intervals:
         return to_boundary(self.slacks, change.slacks, share), to_boundary(self.room, change.multipliers, share)
 
     def moved(self, point: Point, change: Change, primal: float, dual: float, beta: float) -> Intervals:
-        y = self.y + np.where(self.ends.equality, primal * (dual > 0), dual) * change.y
+        y = self.y + np.where(self.ends.equality, primal, dual) * change.y if beta else self.y
         return Intervals(
             self.ends, point, self.slacks + primal * change.slacks, y, self.room + dual * change.multipliers
         )

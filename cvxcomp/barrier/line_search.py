@@ -10,15 +10,16 @@ import numpy as np
 from cvxcomp.barrier.filter import Filter
 from cvxcomp.barrier.interior import Direction, Interior
 from cvxcomp.barrier.newton import Newton, Shifts
+from cvxcomp.ingredients.correction import CORRECTIONS
 from cvxcomp.linalg.arrays import largest
 from cvxcomp.linalg.kkt import SHIFT_GROWTH
 from cvxcomp.model.point import Point
 
-TO_BOUNDARY, CORRECTIONS = 0.99, 4  # tau_min and p_max of Waechter and Biegler
+TO_BOUNDARY = 0.99  # tau_min of Waechter and Biegler
 SHORTEST = 1e-6  # of the first length
 REACH, MATRIX_REACH = 10.0, 2.0  # the longest step, in sizes of a variable; a bilinear set bends sooner
 PROJECTIONS = 6  # Gauss-Newton steps onto the slacks of matrices; they converge quadratically if at all
-PROJECTED = 0.1  # of the slacks: a miss that is not worth another
+NEARLY_MET = 0.1  # of the slacks: a miss that is not worth another
 PROJECTION_DAMPING = 1e-6  # times beta, as a projection need not move every variable
 
 Admits = Callable[[Point, Point], bool]  # whether a step from one point to another may be taken at all
@@ -91,7 +92,7 @@ def _onto_slacks(newton: Newton, new: Interior | None, t: float, beta: float, ad
         if not (error := max(part.distance(own, beta) for part, own in zip(new.cones, excess, strict=True))) < least:
             break
         best, least = new, error
-        if not left or error < PROJECTED:
+        if not left or error < NEARLY_MET:
             break
         step = Newton(new, shifts, newton.orderings, gauss_newton=True).direction(0.0, excess)
         if step is None or new.longest(step, max(TO_BOUNDARY, 1 - beta))[0] < 1:

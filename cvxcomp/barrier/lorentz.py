@@ -12,7 +12,7 @@ import scipy.sparse as sp
 from cvxcomp.linalg.arrays import TINY, Array, Matrix, largest
 from cvxcomp.outer.norm2 import norms
 
-MOST_SHARE = 0.99  # of the way to the boundary: from nearer, no straight step can follow its curve
+CONE_TO_BOUNDARY = 0.99  # of the way to the boundary: from nearer, no straight step can follow its curve
 
 
 def least(s: Array) -> Array:
@@ -31,7 +31,7 @@ def logs(s: Array) -> Array:
 
 def longest(s: Array, change: Array, share: float) -> float:
     """By the least eigenvalue of the change, once the cone is turned so that s is its identity."""
-    root, share = np.sqrt(_determinant(s))[:, None], min(share, MOST_SHARE)
+    root, share = np.sqrt(_determinant(s))[:, None], min(share, CONE_TO_BOUNDARY)
     unit, change = s / root, change / root
     first = np.sum(_reflected(unit) * change, axis=1)
     rest = change[:, 1:] - unit[:, 1:] * ((first + change[:, 0]) / (unit[:, 0] + 1))[:, None]

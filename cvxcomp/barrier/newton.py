@@ -21,7 +21,7 @@ FIRST_SHIFT, LEAST_SHIFT, LARGEST_SHIFT = 1e-4, 1e-20, 1e20  # these and the fac
 SHIFT_FALL, FIRST_GROWTH = 3.0, 100.0
 LARGE_MULTIPLIER = 1e5  # a mean above this scales the errors down
 ACCURATE = 1e-4  # of the right-hand side: a larger residual calls for pivoting
-REFINEMENTS, REFINED = 3, 1e-10  # at most this many, to at most this residual
+FEW_REFINEMENTS, REFINED = 3, 1e-10  # at most this many, to at most this residual
 LEAST_SQUARES_DAMPING = 1e-6  # times beta, as the rows need not determine every variable
 SPARSE = 0.15  # of its entries: with fewer, as where each cone lifts a variable, a dense Jacobian is factored as sparse
 
@@ -117,7 +117,7 @@ class Newton:
     def _solve(self, a: Array, b: Array) -> tuple[Array, Array] | None:
         if self._kkt is None:
             return None
-        d, w = self._kkt.solve(a, b, REFINEMENTS, REFINED)
+        d, w = self._kkt.solve(a, b, FEW_REFINEMENTS, REFINED)
         if self.pivoting or self._kkt.error <= ACCURATE * max(largest(a), largest(b)):
             return (d, w) if all_finite(d) and all_finite(w) else None
         self.pivoting = self.orderings.unstable = True

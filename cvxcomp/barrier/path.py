@@ -20,20 +20,21 @@ from cvxcomp.barrier.interior import Interior
 from cvxcomp.barrier.line_search import Admits, Found, line_search
 from cvxcomp.barrier.newton import Newton, Shifts
 from cvxcomp.ingredients.iterate import Trial
-from cvxcomp.linalg.arrays import largest
+from cvxcomp.linalg.arrays import ROUNDING, largest
 from cvxcomp.linalg.kkt import SHIFT_GROWTH, Orderings
-from cvxcomp.optimality.residuals import ROUNDING, Residuals
+from cvxcomp.optimality.residuals import Residuals
 from cvxcomp.optimality.second_order import CLEARLY_NEGATIVE
 
 BARRIER = "barrier"  # the name of its steps, and of their solver
 LAST_BETA = 1e-12
 TESTED_AT = (2e-5, 3e-8, 2e-11, 2e-11, 2e-11)  # errors that call for the full test: just above the last three betas
-FALL, POWER, SOLVED = (
+FALL, POWER, ROUGHLY = (
     0.2,
     1.2,
     10.0,
 )  # the paper's kappa_mu, theta_mu and kappa_epsilon; its 1.5 jams nonconvex programs
 CENTRED = 3.0  # times beta: the decrease that a step promises near the path
+BARELY, DAMPED = 1e-2, 100.0  # the same where a verdict rests on it, and the shift from which a promise says little
 LEAST_DAMPING, DAMPING_FACTOR = 1e-4, 4.0  # times beta; and by what it changes
 JAMMED, JAMMED_STEPS = 1e-2, 10  # this many steps in a row, each this short
 HEAVY_SHIFT = 1e5  # an inertia correction from which a full step counts as that short
@@ -42,15 +43,18 @@ OUTSIDE_STEPS = 150  # for one beta. Where nothing is violated each step is a su
 OUTGROWN, MATRIX_OUTGROWN = 1e10, 1e6  # units; further out, a slack would be lost in the rounding of its row
 
 
-def path(start: Interior, beta: float, orderings: Orderings, admits: Admits) -> Iterator[Trial]:
-    """Ends where the path does, or where no step along it is found. The history's mu is beta."""
+def path(start: Interior, beta: float, orderings: Orderings, admits: Admits, careful: bool = False) -> Iterator[Trial]:
+    """Ends where the path does, or where no step along it is found. The history's mu is beta.
+
+    A `careful` path does not take a short step for a sign of the centre, if damping has made it short.
+    """
     units, matrices = start.units, bool(start.matrices)
     shifts = Shifts(0.0, LEAST_DAMPING * beta, SHIFT_GROWTH) if matrices else Shifts()
     newton, accepts = Newton(start, shifts, orderings), Filter(start.violation)
     unit = 1.0  # the objective's present size, by which beta is judged and reported
     jammed = steps = 0
     while jammed < JAMMED_STEPS and largest(units.sizes(newton.at.point)) < (MATRIX_OUTGROWN if matrices else OUTGROWN):
-        while beta > LAST_BETA * unit and _is_near_path(newton, beta):
+        while beta > LAST_BETA * unit and _is_near_path(newton, beta, careful):
             unit = units.objective_share(newton.at.point)
             beta, steps = max(FALL * beta if matrices else min(FALL * beta, beta**POWER), LAST_BETA * unit), 0
             accepts.clear()
@@ -65,15 +69,15 @@ def path(start: Interior, beta: float, orderings: Orderings, admits: Admits) -> 
         yield _trial(newton, beta, unit)
 
 
-def _is_near_path(newton: Newton, beta: float) -> bool:
-    """By the error, or by a step that is mere rounding. With matrices it is by Newton's decrement, which has no units."""
+def _is_near_path(newton: Newton, beta: float, careful: bool = False) -> bool:
+    """By the error, or by a step that is mere rounding. With matrices it is by Newton's decrement."""
     at = newton.at
-    if not at.matrices and newton.error(beta, beta) <= SOLVED * beta:
+    if not at.matrices and newton.error(beta, beta) <= ROUGHLY * beta:
         return True
-    if (direction := newton.towards(beta)) is None or max(map(largest, at.residuals)) > SOLVED * beta:
+    if (direction := newton.towards(beta)) is None or max(map(largest, at.residuals)) > ROUGHLY * beta:
         return False
     if at.matrices:
-        return abs(at.slope(direction)) <= CENTRED * beta
+        return abs(at.slope(direction)) <= beta * (BARELY if careful and newton.shift >= DAMPED * beta else CENTRED)
     return largest(direction.d / at.units.sizes(at.point)) <= ROUNDING
 
 
@@ -100,6 +104,7 @@ def _trial(newton: Newton, beta: float, unit: float) -> Trial:
         beta <= TESTED_AT[0] * unit and newton.towards(beta) is not None and newton.shift <= CLEARLY_NEGATIVE * unit
     )
     centred = beta <= TESTED_AT[0 if at.matrices else -1] * unit and (not at.matrices or _is_near_path(newton, beta))
+    centred = centred and not any(at.point.violations[part.index].any() for part in at.matrices)
     if centred and at.matrices:
         newton = newton.least_squares(beta)
     y, violations = at.intervals.in_models_units(newton.multipliers(beta)), at.point.violations / at.units.rows

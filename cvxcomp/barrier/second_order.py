@@ -69,7 +69,7 @@ class SecondOrder:
 
     def right_side(self, beta: float, residual: Array) -> RightSide:
         of_levels = self.multipliers.ravel() @ self.groups.lifting - self.groups.prices
-        return RightSide(0.0, of_levels * (beta > 0), self._scaling[0] @ (self._pull(beta) - residual))
+        return RightSide(0.0, of_levels if beta else 0 * of_levels, self._scaling[0] @ (self._pull(beta) - residual))
 
     def change(self, beta: float, residual: Array, d: Array, levels: Array, w: Array) -> Change:
         (axes, compliance), shape = self._scaling, self.groups.shape
@@ -105,4 +105,4 @@ class SecondOrder:
 
     def _pull(self, beta: float) -> Array:
         """How the slacks would change if their multipliers did not."""
-        return np.ravel(beta * lorentz.inverse(self.multipliers) - self.slacks) * (beta > 0)
+        return np.ravel(beta * lorentz.inverse(self.multipliers) - self.slacks) if beta else np.zeros(self.slacks.size)

@@ -21,13 +21,13 @@ from cvxcomp.barrier.units import Units
 from cvxcomp.lazy import cached_property
 from cvxcomp.linalg.arrays import NO_VALUES, TINY, Array, Matrix, all_finite, largest, triplets
 from cvxcomp.model.point import Point
+from cvxcomp.subproblem.problem import ELASTIC
 
-ELASTIC = 1e3  # the price of a violated inequality
-PRICE_MARGIN = 100.0  # of that price over known multipliers
-INSIDE = 1e-10  # of its terms: an inequality that holds by less is too ill-conditioned for a barrier of its own
+PRICE_MARGIN = 100.0  # of the price of a violation, over known multipliers
+STRICTLY = 1e-10  # of its terms: an inequality that holds by less is too ill-conditioned for a barrier of its own
 RECALL = 10.0  # times beta: a price on the trace of each slack, which gives an unbounded cone a centre
 KEPT_RECALL, ENTERING_RECALL = 1e-3, 0.03  # in phase one the slacks need room to grow, the kept ones most
-MOST_SHARE = 0.8  # of the way to the boundary: from nearer, the eigenvectors have no room left to turn
+MATRIX_TO_BOUNDARY = 0.8  # of the way to the boundary: from nearer, the eigenvectors have no room left to turn
 LEAST_COMPLIANCE = 1e-10  # a stiffer row is scaled up, or the system's regularisation would soften it
 MET = 0.3  # of a slack: the most by which it may miss its matrix, and then be replaced by it
 
@@ -54,7 +54,7 @@ class Blocks:
         affine, constraint = units.model.linear[index].all(axis=1), ~units.model.objective[index[:, 0]]
         self.margin = np.where(affine, keeping.margin if keeping else 0.0, 0.0)
         sizes = (point.trace.magnitude / units.rows)[index].max(axis=1)
-        self.elastic = constraint & (self.tops(point) >= -INSIDE * sizes)
+        self.elastic = constraint & (self.tops(point) >= -STRICTLY * sizes)
         self.entering = self.elastic & ~affine
         self.prices = np.where(constraint, ELASTIC * self.elastic, weights * units.rows[index[:, 0]] / units.factor)
         self.priced = np.flatnonzero(self.prices)
@@ -167,7 +167,7 @@ class Semidefinite:
         falls = np.append(
             _eigenvalues(self._relative(change.slacks) * alike), change.levels[elastic] / self.levels[elastic]
         )
-        return MOST_SHARE / max(-falls.min(), MOST_SHARE), 1.0
+        return MATRIX_TO_BOUNDARY / max(-falls.min(), MATRIX_TO_BOUNDARY), 1.0
 
     def moved(self, point: Point, change: Change, primal: float, dual: float, beta: float) -> Semidefinite | None:
         """With the slacks L L', which are S + t dS to first order and are never indefinite."""

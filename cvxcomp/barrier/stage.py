@@ -18,13 +18,15 @@ from cvxcomp.model.scaling import Scale
 from cvxcomp.optimality import status
 from cvxcomp.optimality.degenerate import usable
 from cvxcomp.optimality.runaway import path_runs_away
+from cvxcomp.subproblem.problem import ELASTIC
 
 # A path that jams goes on with elastic constraints, and then with hard ones.
-OPENINGS = Opening(0.1, 1e-2), Opening(0.1, 1e-2, penalty=1e3), Opening(0.1, 1e-2)
+OPENINGS = Opening(0.1, 1e-2), Opening(0.1, 1e-2, penalty=ELASTIC), Opening(0.1, 1e-2)
 RESUMED = Opening(1e-6, 1e-4)  # near the end of an earlier path, as the whole would lead to the same point
-NEWTON_STEPS = 5  # at one of those, on a curved manifold
-MOST_STEPS = 1000  # on all paths together
+CURVED_STEPS = 5  # at one of those, on a curved manifold
+PATH_STEPS = 1000  # on all paths together
 ARRIVED = 1e-6  # of the error on a path that breaks off: from here SQP can finish
+RUNNING_FROM = 1e-8  # beta; at a larger one, variables that grow may yet settle
 GIVEN_WAY = 10.0  # times the path's error: a larger violation shows that elastic constraints have
 DEGENERATE = (
     "The barrier path has ended at a feasible point whose error, {:.1e}, rounding keeps from falling, as where the "
@@ -36,7 +38,7 @@ Polish = Callable[[], Trial | None]
 
 def barrier(run: Run, polish: Polish, resumed: bool, attempt: int, seed: int) -> Trials:
     """Paths from the iterate, until one ends near a solution. If none does, the run returns to that iterate."""
-    origin, scale, left = run.iterate, copy(run.scale), iter(range(MOST_STEPS))
+    origin, scale, left = run.iterate, copy(run.scale), iter(range(PATH_STEPS))
     point, y = origin.point, origin.y if resumed else None
     if not resumed and has_nonlinear_inequality(run.model):
         point, trapped = yield from phase_one(run, attempt, seed)
@@ -87,8 +89,8 @@ def _to_its_end(run: Run, steps: Iterator[Trial], polish: Polish) -> Trials:
     tested_at, best, centres = list(TESTED_AT), None, dict[float, Point]()  # the last point inside, for each beta
     for trial in steps:
         error, violation = _errors(trial)
-        if not violation:
-            if trial.mu not in centres and trial.mu < ARRIVED and (ending := _recession(run, centres)):
+        if violation <= run.tol and _is_inside(trial.point):
+            if trial.mu not in centres and trial.mu < RUNNING_FROM and (ending := _recession(run, centres)):
                 return ending
             centres[trial.mu] = trial.point.bare()
         if violation <= run.tol and (best is None or error <= _errors(best)[0] or _errors(best)[0] > TESTED_AT[0]):
@@ -101,16 +103,21 @@ def _to_its_end(run: Run, steps: Iterator[Trial], polish: Polish) -> Trials:
         else:
             tested_at = _after(tested_at, error)
             yield trial._replace(residuals=None)
-            yield from islice(iter(polish, None), NEWTON_STEPS)
+            yield from islice(iter(polish, None), CURVED_STEPS)
     if ending := _recession(run, centres):
         return ending
     if best is None or best.mu > TESTED_AT[0]:
         return Ending()
     yield best._replace(residuals=None)
-    yield from islice(iter(polish, None), NEWTON_STEPS)
-    if has_nonlinear_inequality(run.model) and run.iterate.residuals.feasible:
+    yield from islice(iter(polish, None), CURVED_STEPS)
+    if has_nonlinear_inequality(run.model) and _is_inside(best.point) and run.iterate.residuals.feasible:
         return Ending(Cause.PATH_END, reason=DEGENERATE.format(run.iterate.residuals.error))
     return Ending(Cause.IDENTIFIED)
+
+
+def _is_inside(point: Point) -> bool:
+    """Whether no cone is violated. Where one has no interior, SQP must finish."""
+    return not point.violations[~point.model.scalar].any()
 
 
 def _after(levels: list[float], error: float) -> list[float]:
@@ -122,7 +129,8 @@ def _errors(trial: Trial) -> tuple[float, float]:
     """The path's error and the violation. Without an objective, any feasible point is a solution."""
     assert trial.residuals
     violation = trial.residuals.infeasibility
-    return violation if trial.point.model.constant_objective else trial.residuals.stationarity, violation
+    solved = trial.point.model.constant_objective and violation <= TESTED_AT[-1]
+    return violation if solved else trial.residuals.stationarity, violation
 
 
 def _recession(run: Run, centres: dict[float, Point]) -> Ending | None:

@@ -20,7 +20,7 @@ from cvxcomp.optimality.status import Verdict
 
 CLEARLY_BETTER = 1e-6  # relative: by less, an attempt that failed does not displace a later one
 DECADES, MOST_RATES = 10.0 ** np.arange(-8, 9), 12  # the factors tried on a variable in a tail, and on how many
-FLAT = 1e-4  # of its size: an entry this near to zero or to a bound counts as on it
+ON_ZERO = 1e-4  # of its size: an entry this near to zero or to a bound counts as on it
 
 
 class End(NamedTuple):
@@ -49,7 +49,7 @@ def off_the_flat(setup: Setup, end: End, used: int) -> Start | None:
     """A product is flat where its factors are zero, so entries on zero or on a bound move inside by up to a unit."""
     run, x = end.run, end.run.iterate.point.x
     lower, upper = run.model.bounds.lower, run.model.bounds.upper
-    flat = np.minimum(np.abs(x), np.minimum(x - lower, upper - x)) <= FLAT * run.scale.size(x)
+    flat = np.minimum(np.abs(x), np.minimum(x - lower, upper - x)) <= ON_ZERO * run.scale.size(x)
     if end.verdict.status != "infeasible" or run.convex or end.cause is Cause.TRAP or not flat.any():
         return None
     shares = np.random.default_rng(setup.options.seed).uniform(*SEEDED_RANGE, x.size)

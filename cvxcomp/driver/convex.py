@@ -10,6 +10,7 @@ from cvxcomp.ingredients.multipliers import least_squares_multipliers
 from cvxcomp.ingredients.run import Run
 from cvxcomp.linalg.arrays import Array, largest
 from cvxcomp.linalg.kkt import Orderings
+from cvxcomp.methods.presets import EXACT_MU
 from cvxcomp.model.point import Point
 from cvxcomp.model.scaling import SHRINK, Scale
 from cvxcomp.model.split import Choices
@@ -21,9 +22,8 @@ from cvxcomp.subproblem.problem import Linearisation, Subproblem
 from cvxcomp.subproblem.solver import Solver
 
 RETREATS = (0.0, 1e-12, 1e-9, 1e-6)  # towards the start, as a solver may end just outside a domain
-NEAR = 1e-5  # how close to a kink the solver's answer must be for the kink to count, for data of size one
+AT_KINK = 1e-5  # how close to a kink the solver's answer must be for the kink to count, for data of size one
 VANISHED = 1e-8  # of the objective's scale: slopes this small, as at a smooth minimum, are no unit
-MU = 1e-12  # only makes the solution unique
 
 
 def convex_solve(splits: Splits, run: Run) -> Trial | None:
@@ -40,7 +40,9 @@ def convex_solve(splits: Splits, run: Run) -> Trial | None:
         choice._replace(backends=choice.backends[:1]), run.solver.options, prepared.workspace, run.solver.tally
     )
     try:
-        step = solver.solve(_whole(start, Scale(model, start, True), MU), np.zeros(model.m), guess=False, exact=True)
+        step = solver.solve(
+            _whole(start, Scale(model, start, True), EXACT_MU), np.zeros(model.m), guess=False, exact=True
+        )
     except EmptySubproblem:
         return None
     if step is None:
@@ -73,6 +75,6 @@ def _multipliers(point: Point, scale: Scale, orderings: Orderings) -> Array:
     if not affordable(problem):
         return point.slopes
     constraints = ~point.model.objective
-    face = problem.h.identify(problem.c, problem.h.admissible(1.0 * constraints) * constraints, NEAR)
+    face = problem.h.identify(problem.c, problem.h.admissible(1.0 * constraints) * constraints, AT_KINK)
     y = problem.step(0 * point.x, least_squares_multipliers(problem, face, face.gradient, orderings)).y
     return point.h.rescaled(whole.weights, np.ones(y.size)).admissible(y)

@@ -11,29 +11,29 @@ import numpy as np
 from cvxcomp.ingredients.iterate import Iterate, Trial
 from cvxcomp.ingredients.projection import project, scaled_violation
 from cvxcomp.ingredients.run import Run
-from cvxcomp.linalg.arrays import Array, largest
+from cvxcomp.linalg.arrays import BEYOND_ROUNDING, Array, largest
 from cvxcomp.model.point import Point, probe_directions
 from cvxcomp.model.scaling import Scale
 from cvxcomp.optimality.degenerate import usable
 from cvxcomp.optimality.second_order import CLEARLY_NEGATIVE, negative_curvature, negative_curvature_on
 from cvxcomp.subproblem.choice import PROX, needs_prox
 from cvxcomp.subproblem.conic import EmptySubproblem
-from cvxcomp.subproblem.problem import Linearisation, Step
+from cvxcomp.subproblem.problem import MANY_VARIABLES, Linearisation, Step
 from cvxcomp.subproblem.solver import Solver
 from cvxcomp.subproblem.working_set import support_hessian
 
-LENGTHS = 0.25 ** np.array([0, 1, 3, 5, 7])  # of a unit, tried along each direction
+SEARCH_LENGTHS = 0.25 ** np.array([0, 1, 3, 5, 7])  # of a unit, tried along each direction
 FEW_LENGTHS = 0.25 ** np.array([2, 4])
 LEAPS = 2.0 ** np.arange(-10, 45)  # of a unit: finely, not to jump a valley, and to well short of divergence
 PROX_MUS = 2.0 ** np.arange(-6, 10)  # times a typical mu
-CLEAR_GAIN = 100.0  # times the rounding error
+CLEARLY_LOWER = 100.0  # times the rounding error
 NUDGE = 1e-7  # of a variable's size: beyond a tie, and too little to change a smooth slope
 GRADUAL = 1e-4  # of tol: linear convergence passes the test by less than this
 TANGENT_PROBE = 1e-3  # of a variable's size: far beyond the distance to which a run closes in on a tangent
 TANGENT_BEND = 3.0  # times what the slope could do over that distance
-LARGE, LANDINGS = 100, 3  # in one direction; from this many variables, in a whole search
-PROJECTIONS, ON_CONSTRAINTS = 3, 1e-13  # at most this many, to this share of a row's size
-STEADY = 0.9  # of the step before: towards a solution, steps shrink faster
+LANDINGS, MANY_ROWS = 3, 1000  # in one direction; and in a whole search, on a model with many variables or rows
+RETURNS, ON_CONSTRAINTS = 3, 1e-13  # projections, to at most this share of a row's size
+STEADY_STEP = 0.9  # of the step before: towards a solution, steps shrink faster
 RANDOM_PROBES = 3  # directions, each taken both ways
 
 
@@ -59,7 +59,7 @@ class Trail:
         if len(self.points) < 3 or not 0 < self.last_fall <= share * (self.first_objective - self._objective):
             return None
         before, last = np.diff(self.points, axis=0)[-2:]
-        return last if last @ before >= STEADY * (before @ before) else None
+        return last if last @ before >= STEADY_STEP * (before @ before) else None
 
     def slow_direction(self) -> Array | None:
         """The last step, if the steps shrink only linearly."""
@@ -88,7 +88,7 @@ def extrapolation(run: Run) -> Trial | None:
     return _search(run, [-slope / largest(slope) * unit], "leap", LEAPS)
 
 
-def _search(run: Run, directions: Iterable[Array], kind: str, lengths: Array = LENGTHS) -> Trial | None:
+def _search(run: Run, directions: Iterable[Array], kind: str, lengths: Array = SEARCH_LENGTHS) -> Trial | None:
     model, iterate, merit = run.model, run.iterate, run.merit
     whole = model.smooth if model.h.convex else model.objective  # the rows that y alone does not describe
 
@@ -97,12 +97,12 @@ def _search(run: Run, directions: Iterable[Array], kind: str, lengths: Array = L
         return float(np.where(whole, point.values, iterate.residuals.y * point.c).sum()) if point.finite else np.inf
 
     # Each landing solves subproblems. A large model gets a few, at the lengths that serve most often.
-    matrices = model.m >= LARGE and any(part.program == "SDP" for part in model.h.parts)
-    large = matrices or (model.n >= LARGE and not model.unconstrained) or model.m >= 10 * LARGE
-    lengths, left = (FEW_LENGTHS, LANDINGS) if large and lengths is LENGTHS else (lengths, np.inf)
+    matrices = model.m >= MANY_VARIABLES and any(part.program == "SDP" for part in model.h.parts)
+    large = matrices or (model.n >= MANY_VARIABLES and not model.unconstrained) or model.m >= MANY_ROWS
+    lengths, left = (FEW_LENGTHS, LANDINGS) if large and lengths is SEARCH_LENGTHS else (lengths, np.inf)
     solver = run.solver.by_newton_alone() if matrices else run.solver
     for d in filter(largest, directions):
-        gain, d = CLEAR_GAIN * merit.rounding(iterate, iterate.y), d / largest(d / run.scale.unit)
+        gain, d = CLEARLY_LOWER * merit.rounding(iterate, iterate.y), d / largest(d / run.scale.unit)
         moves = ((model.at(iterate.point.x + length * d), length) for length in lengths)
         promising = (move for move in moves if lagrangian(move[0]) < lagrangian(iterate.point) - gain)
         for moved, length in islice(promising, None if kind == "leap" else LANDINGS):
@@ -121,7 +121,7 @@ def _search(run: Run, directions: Iterable[Array], kind: str, lengths: Array = L
 
 
 def _landings(run: Run, solver: Solver, point: Point, length: float) -> Iterator[Point]:
-    """The point if it is feasible, and a short step on from it that cashes in the slack gained by curving off the manifold."""
+    """The point if it is feasible, and a short step on that cashes in the slack gained by curving off the manifold."""
     if scaled_violation(point, ~run.model.objective, run.scale) <= ON_CONSTRAINTS:
         yield point
     # That slack is of order length^2. The step must be longer, and its own error of a higher order.
@@ -145,7 +145,7 @@ def _onto_constraints(run: Run, solver: Solver, point: Point | None, target: flo
     That moves it far less than its landing has, so it is spared if the objective is above `target` already.
     """
     rows = ~run.model.objective
-    for _ in range(PROJECTIONS):
+    for _ in range(RETURNS):
         if point is None or not point.differentiable or point.objective >= target:
             return None
         if scaled_violation(point, rows, run.scale) <= ON_CONSTRAINTS:
@@ -159,7 +159,7 @@ def _long_prox_step(run: Run) -> Trial | None:
     iterate = run.iterate
     steps = (_step_from(run, run.solver, iterate.point, mu * run.scale.typical_mu) for mu in PROX_MUS)
     best = min((run.evaluate(step) for step in steps if step), key=lambda trial: trial.after)
-    clear = best.before - best.after > CLEAR_GAIN * run.merit.rounding(iterate, iterate.y)
+    clear = best.before - best.after > CLEARLY_LOWER * run.merit.rounding(iterate, iterate.y)
     return Trial(best.point, best.y, kind="leap") if clear else None
 
 
@@ -167,7 +167,7 @@ def _across_kinks(run: Run, seed: int) -> Iterator[Array]:
     """Steps from the other linearisations that tie at this point."""
     model, (point, y, *_), rng = run.model, run.iterate, np.random.default_rng(seed)
     size = run.scale.size(point.x)
-    smooth_change = 1e3 * NUDGE * largest((point.pull_sizes(y) + point.curvature_sizes(y, size)) * size)
+    smooth_change = BEYOND_ROUNDING * NUDGE * largest((point.pull_sizes(y) + point.curvature_sizes(y, size)) * size)
     for nudge in NUDGE * size * rng.normal(size=(RANDOM_PROBES, model.n)):
         for near in (model.at(point.x + nudge), model.at(point.x - nudge)):
             if usable(near, y) and largest((near.pull(y) - point.pull(y)) * size) > smooth_change:
@@ -183,12 +183,12 @@ def _across_tangents(run: Run) -> Iterator[Array]:
     """
     model, point = run.model, run.iterate.point
     touching = model.penalised & model.h.one_sided & (run.iterate.y > 0)
-    if not largest(touching):
+    if not touching.any():
         return
     d = TANGENT_PROBE * probe_directions(run.scale.size(point.x))[1]
     lowest = np.fmin(model.tape.at(point.x + d).value, model.tape.at(point.x - d).value)
     touching &= lowest - point.c < -TANGENT_BEND * point.push_sizes(np.abs(d))
-    if largest(touching) and (step := _step_from(run, run.solver, point, run.scale.typical_mu, ~touching)):
+    if touching.any() and (step := _step_from(run, run.solver, point, run.scale.typical_mu, ~touching)):
         yield step.d
 
 
@@ -213,8 +213,8 @@ def _downward_curves(run: Run, trail: Trail, seed: int) -> Iterator[Array]:
     # Where a variable has neither slope nor curvature, as in x y z at zero, only a trial can tell.
     if (
         not model.affine
-        and largest(idle := point.x == 0)
-        and largest(idle := idle & (point.pull_sizes(residuals.y) == 0))
+        and (idle := point.x == 0).any()
+        and (idle := idle & (point.pull_sizes(residuals.y) == 0)).any()
     ):
         for d in idle * scale.unit * np.random.default_rng(seed).normal(size=(RANDOM_PROBES, model.n)):
             yield from (d, -d, np.abs(d))
@@ -226,4 +226,4 @@ def _shown_convex(iterate: Iterate, trail: Trail, scale: Scale) -> bool:
         return False
     model = iterate.point.model
     inequalities = (iterate.residuals.pattern == 0) & ~model.objective & model.h.one_sided
-    return not largest((np.abs(iterate.y) * scale.rows)[inequalities] <= CLEARLY_NEGATIVE * scale.objective)
+    return not ((np.abs(iterate.y) * scale.rows)[inequalities] <= CLEARLY_NEGATIVE * scale.objective).any()

@@ -63,7 +63,7 @@ class History:
 
     def manifold(self, pattern: Array) -> Manifold:
         """The report on the latest iterate."""
-        if not self._patterns or largest(pattern != self._patterns[-1][1]):
+        if not self._patterns or (pattern != self._patterns[-1][1]).any():
             self._patterns.append((self.iterations, pattern))
         return Manifold(self._readings, self._patterns)
 

@@ -10,14 +10,13 @@ from cvxcomp.ingredients.iterate import Ending, Iterate, Refusal, Trial
 from cvxcomp.ingredients.merit import Merit
 from cvxcomp.ingredients.steering import linearised_violation
 from cvxcomp.inner import limits
-from cvxcomp.linalg.arrays import EPS, largest
+from cvxcomp.linalg.arrays import BEYOND_ROUNDING, EPS, largest
 from cvxcomp.model.domains import with_closed_domain
 
 MAX_TRIALS = 400  # in one iteration: enough for tau = 1.1 to cross the range of a float's digits
 LARGEST_MU = 1e30  # times a typical one
 SHORTEST_UNRESTORED = 1e-6  # of the variables' sizes; a shorter step would pass as feasible by rounding alone
 IDLE_STEPS = 40  # that neither halve the error nor change the merit function
-QUIET = 1e3  # times the rounding error: a change this small counts as none
 SHORT_STEP = 1e-9  # of the variables' sizes; such steps count as idle too
 CRAWLING_MU = 1e8  # times a typical one; so do steps that need this much, as in a zigzag across a kink
 STUCK_STEPS, SLOWEST_APPROACH = 4, 1e-3  # this many steps, each removing less than this share of the violation
@@ -73,7 +72,7 @@ class Progress:
             short = largest((iterate.point.x - origin.point.x) / merit.scale.size(origin.point.x)) <= SHORT_STEP
             short |= trial.step is not None and trial.mu > CRAWLING_MU * merit.scale.typical_mu
             change = abs(merit.value(origin.point, y) - merit.value(iterate.point, y))
-            if trial.at_rounding_level or short or change <= QUIET * merit.rounding(iterate, y):
+            if trial.at_rounding_level or short or change <= BEYOND_ROUNDING * merit.rounding(iterate, y):
                 self.idle += IDLE_STEPS // 5 if short and trial.at_rounding_level else 1
                 return self.idle >= IDLE_STEPS
         self.least_error, self.idle = error, 0
@@ -90,7 +89,7 @@ class Progress:
 
     def _cycles(self, iterate: Iterate) -> bool:
         """Whether iterates keep coming back, as they can while the weights of the merit function change."""
-        objective, violation = iterate.point.objective, float(np.add.reduce(iterate.point.violations))
+        objective, violation = iterate.point.objective, float(iterate.point.violations.sum())
         self.setbacks += any([f <= objective and v <= violation for f, v in self.recent][:-1])
         self.recent.append((objective, violation))
         return self.setbacks >= SETBACKS

@@ -37,7 +37,7 @@ def at_start(model: Composite, x: Array) -> Move | None:
     if model.tape.has_black_box and point.differentiable:
         width = np.fmax(width, centring.by_slopes(point))
     far = (width > 0) | ((width == 0) & model.read_nonlinearly)
-    return _centred(point, width >= 0, width) if largest(far) else None
+    return _centred(point, width >= 0, width) if far.any() else None
 
 
 def at_pass(iterate: Iterate, size: Array, tol: float, fall: float) -> Move | None:
@@ -51,7 +51,7 @@ def at_pass(iterate: Iterate, size: Array, tol: float, fall: float) -> Move | No
     if refuted:
         width = np.where(np.isnan(width), _by_curvature(decrement, size), width)
     if move := _move(decrement, width, mix=refuted):
-        clearly = refuted and decrement.gain > CLEAR_GAIN * decrement.terms
+        clearly = refuted and decrement.gain > max(CLEAR_GAIN * decrement.terms, tol**2 * fall)
         return move._replace(refutes=move.refutes or clearly)
     narrow = point.model.is_fit and not decrement.plainly_small and decrement.available and decrement.is_narrow
     lower = valley.lower_point(point, decrement.least_gain) if narrow else None
@@ -106,14 +106,14 @@ def _vanishes(decrement: Decrement, gain: float, size: Array, tol: float, fall: 
 def _move(decrement: Decrement, width: Array, mix: bool) -> Move | None:
     """Centre the variables that have a width. If any has, or with `mix`, follow the narrow directions too."""
     point = decrement.point
-    if largest(back := point.model.layout.coordinates.outlived(point.x[: width.size], centring.FAR)):
+    if (back := point.model.layout.coordinates.outlived(point.x[: width.size], centring.FAR)).any():
         return _centred(point, back, 0.0 * back)._replace(refutes=True)
-    if largest(far := width >= np.maximum(_least(point), TINY)):
+    if (far := width >= np.maximum(_least(point), TINY)).any():
         width = np.where(width < _least(point), 0.0, width)  # these stand at a root, and must not be left behind
         far = width >= 0
-    if (mix or largest(far)) and decrement.available and (move := along_valleys(decrement, far, width)):
+    if (mix or far.any()) and decrement.available and (move := along_valleys(decrement, far, width)):
         return move
-    return _centred(point, far, width) if largest(far) else None
+    return _centred(point, far, width) if far.any() else None
 
 
 def along_valleys(decrement: Decrement, far: Array | bool = False, width: Array | float = 0.0) -> Move | None:
@@ -121,7 +121,7 @@ def along_valleys(decrement: Decrement, far: Array | bool = False, width: Array 
     point, found, size = decrement.point, decrement.valley, decrement.point.model.layout.size
     mixing = found.mixing[:size][:, :size]
     mixed = (np.diff(mixing.indptr) > 1) | (np.bincount(mixing.indices, minlength=size) > 1)
-    if not largest(mixed):
+    if not mixed.any():
         return None
     move = _centred(point, mixed | far, np.where(mixed, np.sqrt(decrement.terms / found.curvature[:size]), width))
     return Move(move.coordinates.mixed(mixing, found.noise[:size], found.hidden[:size]), move.x)

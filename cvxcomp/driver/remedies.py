@@ -11,6 +11,7 @@ from cvxcomp.driver.restoration import feasibility_restoration
 from cvxcomp.driver.setup import Setup
 from cvxcomp.ingredients.curvature import Curvature
 from cvxcomp.ingredients.iterate import Cause, Iterate
+from cvxcomp.ingredients.rules import conditioning_mu
 from cvxcomp.methods.auto import newton_polish
 from cvxcomp.methods.presets import MU_MIN
 from cvxcomp.model.scaling import Scale
@@ -19,9 +20,9 @@ from cvxcomp.optimality.status import Verdict
 from cvxcomp.subproblem.choice import PROX
 from cvxcomp.subproblem.conic import EmptySubproblem
 
-LEAST_MU, LARGEST_MU = 1e-6, 1e10  # times a typical one: the range in which a larger mu may help a solver
+MOST_HELPFUL_MU = 1e10  # times a typical one: a larger mu helps no solver
 LIGHT_MUS = (1e-6, 1e-3)  # times a typical one: too little damping to bias the multipliers
-NEAR = 1e-2  # of the residuals: from here Newton steps converge
+NEWTONS_REACH = 1e-2  # of the residuals: from here Newton steps converge
 STALE = 1e4  # a unit this many times too large leaves its variable no digits in a subproblem
 
 
@@ -40,9 +41,9 @@ def remedies(setup: Setup) -> list[Remedy]:
 def regularisation(driver: Driver, verdict: Verdict) -> Rows[Verdict | None]:
     """A subproblem that no back end could solve gets a hundred times the mu, which conditions it better."""
     typical = driver.run.scale.typical_mu
-    if driver.ending.cause is not Cause.SUBPROBLEM or driver.ending.mu > LARGEST_MU * typical:
+    if driver.ending.cause is not Cause.SUBPROBLEM or driver.ending.mu > MOST_HELPFUL_MU * typical:
         return verdict
-    driver.mu = max(100 * driver.ending.mu, LEAST_MU * typical)
+    driver.mu = conditioning_mu(driver.ending.mu, typical)
     return None
     yield
 
@@ -50,7 +51,11 @@ def regularisation(driver: Driver, verdict: Verdict) -> Rows[Verdict | None]:
 def multiplier_estimate(driver: Driver, verdict: Verdict) -> Rows[Verdict | None]:
     """The point may be a solution whose multipliers, from a heavily damped step, do not show it."""
     run = driver.run
-    if run.solver.backend == PROX or run.iterate.residuals.infeasibility > NEAR or _solved(run.iterate, run.tol):
+    if (
+        run.solver.backend == PROX
+        or run.iterate.residuals.infeasibility > NEWTONS_REACH
+        or _solved(run.iterate, run.tol)
+    ):
         return verdict
     for mu in LIGHT_MUS:
         try:
@@ -74,7 +79,7 @@ def newton_steps(driver: Driver, verdict: Verdict) -> Rows[Verdict | None]:
     """Near a solution, rounding hides the decrease of short steps, but not the error that Newton's method removes."""
     run = driver.run
     able = run.model.tape.exact_hessian and run.solver.backend != PROX
-    if not able or run.iterate.residuals.error > NEAR or _solved(run.iterate, run.tol):
+    if not able or run.iterate.residuals.error > NEWTONS_REACH or _solved(run.iterate, run.tol):
         return verdict
     yield from driver.polish(partial(newton_polish, run, MU_MIN * run.scale.typical_mu, Curvature(exact=True)))
     return None if _solved(run.iterate, run.tol) else driver.verdict()

@@ -37,7 +37,7 @@ JITTERS = (1e-3, 1e-2, 0.1, 0.1, 1.0, 1.0, 1.0, 10.0, 10.0)  # of the start's si
 SHRINKS = (0.1, 1e-2, 1e-4, 1e-8)  # of the start, against overflow
 RESIDUE = 1e-8  # of a unit: what a projection leaves of a zero, which must not be taken for the variable's size
 NESTING = 5  # rounds, as a domain can be judged only once those beneath it are met
-SETTINGS = Settings(max_iter=30)
+REPAIR = Settings(max_iter=30)
 REMEDIES = [Remedy("feasibility restoration", feasibility_restoration, uses=1, in_restoration=False)]
 
 
@@ -88,7 +88,7 @@ def projected_start(start: Point, scale: Scale, solver: Solver, tol: float, seed
         inside = project_inside(start, scale, solver)
         point = inside if inside and usable(inside, y) else point
     residue = (np.abs(point.x) <= RESIDUE * np.minimum(scale.unit, largest(point.x - start.x))) & (point.x != 0)
-    if largest(residue := residue & (model.bounds.lower <= 0) & (model.bounds.upper >= 0)):
+    if (residue := residue & (model.bounds.lower <= 0) & (model.bounds.upper >= 0)).any():
         cleaned = model.at(np.where(residue, 0.0, point.x))
         point = cleaned if usable(cleaned, y) else point
     if not usable(point, y):
@@ -123,12 +123,12 @@ def _into_domains(model: Composite, point: Point, margin: float) -> Array | None
     if not (start.finite and start.trace.differentiable):
         return None
     solver, scale = Solver(general_choice(domains), {}, Workspace(), Tally()), Scale(domains, start, True)
-    start = projected_start(start, scale, solver, SETTINGS.tol, False, 0) or start
-    run = Run(start, Merit(Scale(domains, start, True), None), solver, SETTINGS.tol, False, Poles())
-    history = History(SETTINGS)
+    start = projected_start(start, scale, solver, REPAIR.tol, False, 0) or start
+    run = Run(start, Merit(Scale(domains, start, True), None), solver, REPAIR.tol, False, Poles())
+    history = History(REPAIR)
     history.describe(domains)
     try:
-        verdict = drained(Driver(run, presets.sqp_alone(run, SETTINGS), history, REMEDIES).solve())
+        verdict = drained(Driver(run, presets.sqp_alone(run, REPAIR), history, REMEDIES).solve())
     except LimitReached:
         return None
     x = run.iterate.point.x

@@ -19,6 +19,7 @@ from cvxcomp.optimality.residuals import row_sizes
 from cvxcomp.optimality.status import Verdict
 
 RESTORED, NEARLY_RESTORED = 0.1, 100.0  # times tol: where restoration stops, and what the method can finish
+ALIKE = 0.01  # relative: two violations that differ less are as good
 TRAP = 1e-3  # of a row's size: a lower ceiling on its violation would strangle the steps
 
 
@@ -50,7 +51,7 @@ def _from_other_point(driver: Driver, other: Point, verdict: Verdict | None) -> 
     if second is None or verdict is None:
         return second
     clearer = second.status == "infeasible" and verdict.status != "infeasible"
-    if largest(driver.run.iterate.point.violations) < (1.01 if clearer else 0.99) * largest(first.violations):
+    if largest(driver.run.iterate.point.violations) < (1 + ALIKE if clearer else 1 - ALIKE) * largest(first.violations):
         return second
     driver.restart_at(first)
     return verdict

@@ -25,7 +25,7 @@ from cvxcomp.optimality.runaway import SUSPECT, runs_away
 from cvxcomp.optimality.status import Verdict
 
 MOST_MOVES = 8  # each gains three digits or more, of sixteen; a stall may use some up
-BLURRED = 1e-4  # of the objective's terms: a change by rounding that is worth a warning
+NOTICEABLE = 1e-4  # of the objective's terms: a change by rounding that is worth a warning
 LOST = 0.1  # and one that leaves no answer
 
 
@@ -42,6 +42,7 @@ class Review:
         self._setup, self._moves = setup, 0
         self._unconfirmed: Unconfirmed | None = None
         self._suited: Iterate | None = None  # the last that needed no move
+        self._examined: tuple[Iterate | None, Verdict | None] = None, None  # the last asked if it runs off
         self._first_objective = -np.inf
         self._first_unit: Array | None = None  # of the user's numbers, unless the run began in other coordinates
 
@@ -58,11 +59,11 @@ class Review:
             self._moves += 1
             return None
         self._suited = driver.run.iterate
-        if verdict is status.UNFINISHED or not driver.run.iterate.residuals.feasible:
+        if verdict is status.UNFINISHED or not self._suited.residuals.feasible:
             return verdict
-        return (
-            self._runs_off(driver.run) or _hidden_by_rounding(driver.run, self._setup.plain.model, verdict) or verdict
-        )
+        if self._examined[0] is not self._suited:
+            self._examined = self._suited, self._runs_off(driver.run)
+        return self._examined[1] or _hidden_by_rounding(driver.run, self._setup.plain.model, verdict) or verdict
 
     def _unless_refuted(self, driver: Driver, verdict: Verdict) -> Verdict:
         """The verdict from before the last move, if the run has since gained nothing and failed."""
@@ -111,7 +112,7 @@ class Review:
         point = _in_users_numbers(run.iterate.point, plain)
         size = np.maximum(np.abs(point.x), FLOOR * unit)
         rounding = objective_rounding(run.iterate.point, residuals.y)
-        blurred = BLURRED < rounding / (objective_terms(point) + TINY) < LOST
+        blurred = NOTICEABLE < rounding / (objective_terms(point) + TINY) < LOST
         if blurred and largest(point.x / unit) >= SUSPECT and not run.model.layout.coordinates.moved:
             return status.hidden_by_rounding(plain.layout.names(status.grown(point, unit)), "user_limit")
         far = point.differentiable and runs_away(point, residuals.y, run.merit.weights, size, unit, Orderings())
@@ -145,10 +146,10 @@ def _hidden_by_rounding(run: Run, plain: Composite, verdict: Verdict) -> Verdict
     point, layout = run.iterate.point, run.model.layout
     if np.any(layout.coordinates.hidden):
         return status.hidden_by_rounding(layout.names(np.asarray(layout.coordinates.hidden)), "user_limit")
-    if not largest(noisy := np.asarray(layout.coordinates.noise) > BLURRED):
+    if not (noisy := np.asarray(layout.coordinates.noise) > NOTICEABLE).any():
         return None
     change, terms = abs(_in_users_numbers(point, plain).objective - point.objective), objective_terms(point)
-    if change <= BLURRED * terms:
+    if change <= NOTICEABLE * terms:
         return None
     usable = verdict.status in status.SOLVED and change <= LOST * terms
     names = layout.names(layout.coordinates.changed_by(noisy))

@@ -17,13 +17,12 @@ from cvxcomp.model.losses import reweighted_hessian
 from cvxcomp.model.point import Point
 from cvxcomp.model.scaling import Scale
 from cvxcomp.subproblem.active_set import affordable
-from cvxcomp.subproblem.problem import Subproblem
+from cvxcomp.subproblem.problem import MANY_VARIABLES, Subproblem
 
 STIFFENING = (1.0, 10.0, 100.0, 1e3)  # times the Hessian's size, across a manifold that has settled
 SHIFTS = (1e-4, 1e-3, 1e-2, 0.1, 0.3)  # shares of the diagonal that makes a sparse Hessian dominant
 DEFINITE = 1e-12  # relative: a matrix that this shift makes positive definite counts as convex
 DECOMPOSED_UP_TO = 160  # variables; so small a sparse Hessian is worth its eigenvalues
-COSTLY_FROM = 100  # variables
 FAST_FALL = 0.8  # of a fit's last value; Fletcher and Xu's threshold
 ROBUST_FALL = 1e-3  # of its value: a loss that grows as a logarithm falls slowly even from afar
 TOO_STIFF, SOFTENING = 1.8, 4.0  # a ratio near 2 shows that only added curvature held a step back; it then shrinks
@@ -87,7 +86,7 @@ class Curvature:
 def _at_vertex(iterate: Iterate, first: bool) -> bool:
     """Whether the kinks of a large robust fit pin all variables, which leaves a costly Hessian nothing to do."""
     model = iterate.point.model
-    if model.n < COSTLY_FROM or model.penalised.any():
+    if model.n < MANY_VARIABLES or model.penalised.any():
         return False
     kinks = model.objective & model.scalar & ~model.smooth & ~model.linear
     if np.count_nonzero(kinks) < 2 * model.n:

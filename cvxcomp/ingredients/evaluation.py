@@ -91,6 +91,6 @@ def refusal_of(origin: Point, point: Point, y: Array, scale: Scale, poles: Poles
             return Refusal.OVERSHOOT
     if point.trace.in_tail:
         size = scale.size(origin.x)
-        if largest(point.saturated(y, size, EPS * origin.pull_sizes(y) * size)):
+        if point.saturated(y, size, EPS * origin.pull_sizes(y) * size).any():
             return Refusal.OVERSHOOT
     return None

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from cvxcomp.ingredients.iterate import Iterate
-from cvxcomp.linalg.arrays import Array, largest
+from cvxcomp.linalg.arrays import BEYOND_ROUNDING, Array, largest
 from cvxcomp.model.point import Point
 from cvxcomp.model.scaling import Scale
 
@@ -110,7 +110,7 @@ class Merit:
     def rounding(self, iterate: Iterate, y: Array) -> float:
         """The rounding error in the value at an iterate."""
         point, model, errors = iterate.point, self.model, iterate.residuals.rounding
-        near_kink = self.finite_weights(y) * (np.abs(point.c) <= 1e3 * errors)
+        near_kink = self.finite_weights(y) * (np.abs(point.c) <= BEYOND_ROUNDING * errors)
         slopes = np.where(model.smooth, point.steepness, np.maximum(near_kink, np.abs(iterate.y)))
         return float(slopes @ errors) * (1.0 if model.h.catalogued else CONIC_ROUNDING)
 

@@ -12,7 +12,7 @@ from cvxcomp.model.scaling import Scale
 from cvxcomp.outer.base import Face
 from cvxcomp.subproblem.problem import Scaled
 
-NEAR = 0.05  # of a row's size: further from the constraints, a small singular value says nothing
+NEAR_CONSTRAINTS = 0.05  # of a row's size: further from the constraints, a small singular value says nothing
 TIKHONOV_POWER = 1.25  # of the violation: well above the square of a singular value of that size, and well below one
 SMALLER, SAME_PULL = 0.5, 0.1  # the multipliers must shrink to this share, and J' y change by no more than this
 
@@ -40,7 +40,7 @@ def stabilised(point: Point, y: Array, scale: Scale, orderings: Orderings) -> Ar
     model = point.model
     rows = np.flatnonzero(model.scalar & ~model.objective & ~model.h.one_sided)
     violation, own = largest((point.violations / scale.rows)[rows]), y[rows] * scale.rows[rows]
-    if not 0 < violation < NEAR or not own.any():
+    if not 0 < violation < NEAR_CONSTRAINTS or not own.any():
         return None
     R = scaled(point.J[rows], 1 / scale.rows[rows], scale.unit)
     kkt, pull = system(Hessian.zero(R), R, orderings), R.T @ own

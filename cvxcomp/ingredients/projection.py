@@ -11,7 +11,7 @@ from cvxcomp.model.point import Point
 from cvxcomp.model.scaling import Scale
 from cvxcomp.subproblem.choice import PROX
 from cvxcomp.subproblem.conic import EmptySubproblem
-from cvxcomp.subproblem.problem import Linearisation, Subproblem
+from cvxcomp.subproblem.problem import ELASTIC, Linearisation, Subproblem
 from cvxcomp.subproblem.prox import Regulariser, regulariser
 from cvxcomp.subproblem.solver import Solver
 
@@ -19,7 +19,6 @@ PROJECTION_STEPS = 12  # Gauss-Newton steps, which converge quadratically or not
 PROJECTED = 1e-4  # of tol, so that what is left cannot outweigh a step's decrease
 SLACK = 1e-9  # of a row's size: more than a solver leaves of a tight constraint
 KEPT_SLACK, INSIDE_STEPS = 0.1, 6  # in each step; together they reach a set a millionth the size of the start
-ELASTIC = 1e3  # in scaled units: a weight that puts feasibility before nearness
 
 
 def scaled_violation(point: Point, rows: Array, scale: Scale) -> float:

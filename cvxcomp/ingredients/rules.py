@@ -12,6 +12,8 @@ from cvxcomp.errors import OptionError
 from cvxcomp.ingredients.iterate import Trial
 
 GOOD, POOR = 0.75, 0.25  # the usual thresholds on the ratio
+FASTEST_RELIEF = 1e3  # by which one step may divide mu; a rejection may multiply it by the square
+CONDITIONING, LEAST_CONDITIONING = 100.0, 1e-6  # times mu, and times a typical one
 
 
 class StepRule:
@@ -48,6 +50,11 @@ class StepRule:
         return trial.mu / 2 if accepted else trial.mu * 2
 
 
+def conditioning_mu(mu: float, typical: float) -> float:
+    """The mu to try after a subproblem that a solver could not manage."""
+    return max(CONDITIONING * mu, LEAST_CONDITIONING * typical)
+
+
 class LevenbergMarquardt(StepRule):
     """The rule for a model with curvature: mu vanishes as the model proves itself."""
 
@@ -60,14 +67,14 @@ class LevenbergMarquardt(StepRule):
     def next_mu(self, trial: Trial, accepted: bool) -> float:
         mu, ratio = trial.mu, trial.ratio
         if accepted:
-            return mu * (
-                min(max(abs(1 - ratio), 1e-3), 1 / self.tau) if ratio >= GOOD else 2.0 if ratio < POOR else 1.0
-            )
+            if ratio >= GOOD:
+                return mu * min(max(abs(1 - ratio), 1 / FASTEST_RELIEF), 1 / self.tau)
+            return 2 * mu if ratio < POOR else mu
         if not (trial.predicted > 0 or trial.at_rounding_level):  # the subproblem was solved badly
-            return max(100 * mu, 1e-6)
+            return conditioning_mu(mu, 1.0)
         # A mu far below the model's own curvature along d would leave the step as it is.
         curvature = max(trial.predicted, 0.0) / trial.proximal if trial.proximal else 0.0
-        return max(mu * self.tau, min(curvature, 1e6 * mu + 1.0) / self.tau)
+        return max(mu * self.tau, min(curvature, FASTEST_RELIEF**2 * mu + 1.0) / self.tau)
 
 
 class Checked(StepRule):

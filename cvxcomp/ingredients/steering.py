@@ -6,7 +6,7 @@ import numpy as np
 
 from cvxcomp.ingredients.iterate import Iterate
 from cvxcomp.ingredients.merit import GROWTH, LARGEST_PENALTY, Merit
-from cvxcomp.linalg.arrays import largest
+from cvxcomp.linalg.arrays import BEYOND_ROUNDING, largest
 from cvxcomp.subproblem.problem import Step, Subproblem
 from cvxcomp.subproblem.solver import Solver
 
@@ -46,7 +46,7 @@ def linearised_violation(merit: Merit, step: Step) -> float:
 
 def negligible(merit: Merit, iterate: Iterate) -> float:
     """A violation that counts as none."""
-    return merit.violation(1e3 * iterate.residuals.rounding + 1e-7 * iterate.point.violations)
+    return merit.violation(BEYOND_ROUNDING * iterate.residuals.rounding + 1e-7 * iterate.point.violations)
 
 
 def _without_objective(problem: Subproblem) -> Subproblem:

@@ -7,7 +7,7 @@ import scipy.sparse as sp
 
 from cvxcomp.inner.level import Level, congruence
 from cvxcomp.inner.operator import Operator
-from cvxcomp.linalg.arrays import Array, largest, require_memory
+from cvxcomp.linalg.arrays import Array, require_memory
 from cvxcomp.linalg.hessian import Hessian
 
 
@@ -72,7 +72,7 @@ class DenseChain:
         return congruence(G[inputs], bend)
 
     def _apply(self, k: int, computed: Array) -> Array:
-        G: Array = self.direct[k] + 0.0 if self.indirect[k] else self.direct[k]
+        G: Array = self.direct[k].copy() if self.indirect[k] else self.direct[k]
         for rows, matrix, cols in self.indirect[k]:
             G[rows] += matrix @ computed[cols]
         return G
@@ -80,4 +80,4 @@ class DenseChain:
 
 def _run_of(index: Array) -> slice | Array:
     """A slice in place of consecutive numbers, which spares a copy."""
-    return slice(index[0], index[-1] + 1) if not largest(index[1:] - index[:-1] - 1) else index
+    return slice(index[0], index[-1] + 1) if (np.diff(index) == 1).all() else index

@@ -50,7 +50,7 @@ class Form:
 
     @staticmethod
     def literal(value: Any) -> Form:
-        array = value if value.__class__ is np.ndarray else dense(value)
+        array = value if type(value) is np.ndarray else dense(value)
         return Form(array.shape, array.ravel(order="F") * 1.0)
 
     @staticmethod
@@ -208,11 +208,9 @@ def total(forms: Sequence[Form]) -> Form:
     """The sum of forms of one size."""
     offset: Any = 0.0
     degree = Degree.LITERAL
-    filled: list[Form] = []
     for form in forms:
-        offset, degree = offset + form.offset, form.degree if form.degree > degree else degree
-        filled += (form,) * (form.cols.size > 0)
-    filled = filled or [forms[0]]
+        offset, degree = offset + form.offset, max(degree, form.degree)
+    filled = [form for form in forms if form.cols.size] or [forms[0]]
     rows, cols, vals = filled[0].rows, filled[0].cols, filled[0].vals
     if len(filled) > 1:
         rows = np.concatenate([form.rows for form in filled])

@@ -48,7 +48,7 @@ class Lowering:
         """The form of any expression."""
         key = id(node)
         lowered = self._lowered[key] if key in self._lowered else self._lower(node)
-        if lowered.__class__ is Form:
+        if isinstance(lowered, Form):
             return lowered
         if key not in self._forms:
             form = self.parameter(node) if lowered is PENDING else Form.literal(lowered)
@@ -121,13 +121,13 @@ class Lowering:
     def _atom(self, node: Any, key: int, children: list[int]) -> Any:
         varies, pending, empty = not children, False, False
         for child in children:
-            if (lowered := self._lowered[child]).__class__ is Form:
+            if isinstance(lowered := self._lowered[child], Form):
                 varies, empty = True, empty or not lowered.size
             pending |= self._lowered[child] is PENDING
         if not varies and pending:
             return PENDING
         if not varies:  # each difference holds a negated constant, and CVXPY's evaluation is slow
-            value = -1.0 * self._lowered[children[0]] if node.__class__ is NegExpression else node.value
+            value = -1.0 * self._lowered[children[0]] if isinstance(node, NegExpression) else node.value
             return require_finite(value, node)
         if empty and not (node.size and any(arg.size for arg in node.args if not arg.is_constant())):
             return _of_nothing(node)
@@ -182,7 +182,7 @@ def require_finite(value: Any, node: Any) -> Any:
     """The value of a constant, which must be finite."""
     if value.__class__ in (np.float64, np.ndarray) and not value.ndim and -np.inf < value.real + value.imag < np.inf:
         return np.asarray(value)
-    if value.__class__ is np.ndarray and value.ndim < 2 and largest(value) < np.inf:
+    if type(value) is np.ndarray and value.ndim < 2 and largest(value) < np.inf:
         return value
     entries = value.data if sp.issparse(value) else value
     large = np.ndim(entries) == 2 and entries.size > 10_000 and entries.dtype.kind == "f"

@@ -14,6 +14,8 @@ Matrix: TypeAlias = Any  # a two-dimensional Array or a SciPy CSR array
 Shape: TypeAlias = tuple[int, ...]
 
 EPS = float(np.finfo(float).eps)
+ROUNDING = 16 * EPS  # what a sum of products is taken to be off by
+BEYOND_ROUNDING = 1e3  # times a rounding error: a difference that is real
 TINY = 1e-300  # keeps 0 / 0 at zero
 UNDERFLOW = 1e-280  # below this, TINY spoils a ratio
 SMALLEST_ROW = 1e-100  # below this the square of a row's size would underflow
@@ -70,7 +72,7 @@ def accumulate(index: Array, values: Array, size: int) -> Array:
 
 def dense(matrix: Matrix) -> Array:
     """A matrix as a NumPy array."""
-    if matrix.__class__ is np.ndarray:
+    if isinstance(matrix, np.ndarray):
         return matrix
     if not sp.issparse(matrix):
         return np.asarray(matrix)
@@ -120,18 +122,18 @@ def from_counts(data: Array, columns: Array, counts: Array, width: int) -> Matri
 
 
 def transposed(matrix: Matrix) -> Matrix:
-    if matrix.__class__ is not sp.csr_array:
+    if not isinstance(matrix, sp.csr_array):
         return matrix.T
     return compressed(matrix.data, matrix.indices, matrix.indptr, matrix.shape[::-1], "csc")
 
 
 def absolute(matrix: Matrix) -> Matrix:
-    return with_entries(matrix, np.abs(matrix.data)) if matrix.__class__ is sp.csr_array else abs(matrix)
+    return with_entries(matrix, np.abs(matrix.data)) if isinstance(matrix, sp.csr_array) else abs(matrix)
 
 
 def take_rows(matrix: Matrix, rows: Array) -> Matrix:
     """matrix[rows] for an array of indices."""
-    if matrix.__class__ is not sp.csr_array:
+    if not isinstance(matrix, sp.csr_array):
         return matrix[rows]
     counts = row_counts(matrix)[rows]
     entries = ranges(matrix.indptr[rows], counts)
@@ -150,8 +152,7 @@ def scaled(matrix: Matrix, rows: Array, columns: Array) -> Matrix:
 def row_maxima(matrix: Matrix, columns: Array) -> Array:
     """The largest entry in each row of a nonnegative matrix, once its columns are scaled."""
     if isinstance(matrix, np.ndarray):
-        largest_entries: Array = np.maximum.reduce(matrix * columns, axis=1, initial=0.0)
-        return largest_entries
+        return np.asarray((matrix * columns).max(axis=1, initial=0.0))
     maxima = np.zeros(matrix.shape[0])
     np.maximum.at(maxima, row_of_entries(matrix), matrix.data * columns[matrix.indices])
     return maxima

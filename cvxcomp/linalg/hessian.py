@@ -6,7 +6,19 @@ import numpy as np
 import qdldl
 import scipy.sparse as sp
 
-from cvxcomp.linalg.arrays import EPS, NO_INDEX, NO_VALUES, Array, Matrix, dense, from_counts, largest, scaled, stack
+from cvxcomp.linalg.arrays import (
+    BEYOND_ROUNDING,
+    EPS,
+    NO_INDEX,
+    NO_VALUES,
+    Array,
+    Matrix,
+    dense,
+    from_counts,
+    largest,
+    scaled,
+    stack,
+)
 
 
 def long_row_length(n: int) -> float:
@@ -89,7 +101,7 @@ class Hessian:
         """F with F' F = H, for a positive semidefinite H. Its shape does not depend on H's rank."""
         if not self.is_dense and (self.weights > 0).all():
             n = self.matrix.shape[0]
-            shifted = sp.csc_matrix(self.matrix + (1e3 * EPS * max(self.norm(), EPS)) * sp.eye_array(n))
+            shifted = sp.csc_matrix(self.matrix + (BEYOND_ROUNDING * EPS * max(self.norm(), EPS)) * sp.eye_array(n))
             L, D, order = qdldl.Solver(shifted).factors()
             rows, cols = np.append(L.tocoo().col, np.arange(n)), np.append(L.tocoo().row, np.arange(n))
             entries = np.append(L.tocoo().data, np.ones(n)) * np.sqrt(np.maximum(D, 0.0))[rows]

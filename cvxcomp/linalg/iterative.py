@@ -10,7 +10,7 @@ from cvxcomp.linalg.arrays import Array
 from cvxcomp.linalg.hessian import Hessian
 from cvxcomp.linalg.kkt import System
 
-MOST_STEPS, REDUCTION = 300, 1e-3  # of one solve; the refinement repeats it
+CG_STEPS, REDUCTION = 300, 1e-3  # of one solve; the refinement repeats it
 
 
 class Product:
@@ -40,7 +40,7 @@ class Iterative(System):
         residual = rhs[: self.n] + self.Rt @ (self._stiffness * b)
         d, direction, square = np.zeros(self.n), residual, residual @ residual
         enough = REDUCTION**2 * min(square, rhs @ rhs)
-        for _ in range(MOST_STEPS):
+        for _ in range(CG_STEPS):
             if square <= enough:
                 break
             image = self.H @ direction + self._shift * direction + self.Rt @ (self._stiffness * (self.R @ direction))

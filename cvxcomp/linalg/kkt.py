@@ -18,9 +18,9 @@ from scipy.linalg import blas, lapack, qr
 from cvxcomp.lazy import cached_property
 from cvxcomp.linalg.arrays import (
     EPS,
+    ROUNDING,
     Array,
     Matrix,
-    accumulate,
     dense,
     largest,
     require_memory,
@@ -33,7 +33,6 @@ from cvxcomp.linalg.hessian import Hessian
 from cvxcomp.linalg.ldl import SparseLdl
 
 PIVOTED_UP_TO = 90  # rows and columns; pivoting is the most accurate, and costs the cube of both
-WIDE_FROM = 20  # dense rows; with fewer, a sparse factorisation is as fast
 THIN, THIN_FROM = 50, 250  # a row this many times shorter than n is thin; below this n, sorting rows does not pay
 DENSE_UP_TO = 6000  # variables of a sparse system that may be made dense
 DENSE_SPEEDUP = 4.0  # how many times faster a multiplication is in LAPACK than in a multifrontal factorisation
@@ -145,7 +144,7 @@ class Pivoted(System):
         self.K = K = np.zeros((size, size))
         K[:n, :n], K[n:, :n], K[:n, n:] = self.H.matrix, self.R, self.Rt
         diagonal = K.reshape(-1)[:: size + 1]
-        own = diagonal[:n] + 0.0
+        own = diagonal[:n].copy()
         diagonal[:n], diagonal[n:] = own + shift, -q
         self.factors, self.pivots, failed = lapack.dsytrf(K, lower=1, lwork=32 * size)
         diagonal[:n], diagonal[n:] = own + self.shift, -self.q  # without the regularisation, for the refinement
@@ -153,7 +152,7 @@ class Pivoted(System):
             return not failed
         # A 2 x 2 pivot has one eigenvalue of each sign.
         negative = np.where(self.pivots > 0, self.factors.diagonal() < 0, 0.5)
-        return bool(np.add.reduce(negative) == np.add.reduce(q > 0))
+        return bool(negative.sum() == np.count_nonzero(q > 0))
 
     def _solve(self, rhs: Array) -> Array:
         solution: Array = lapack.dsytrs(self.factors, self.pivots, rhs, lower=1)[0]
@@ -254,7 +253,7 @@ class Condensed(System):
             M[product.row, product.col] += product.data
         diagonal = np.arange(self.n)
         # The factor makes up for what rounding may have taken from a singular matrix.
-        M[diagonal, diagonal] = self.diagonal = (M.diagonal() + shift) * (1 + 8 * EPS)
+        M[diagonal, diagonal] = self.diagonal = (M.diagonal() + shift) * (1 + ROUNDING)
         self.factors, failed = lapack.dpotrf(M, lower=1, overwrite_a=1, clean=0)
         return not failed
 
@@ -297,32 +296,6 @@ class Sparse(System):
         return self.ldl.factors.solve(padded)[: rhs.size]
 
 
-class Wide(System):
-    """For a diagonal H and a few dense rows beside rows of one entry: Cholesky's factorisation in w."""
-
-    primal_floor = 1e-9
-
-    def __init__(self, H: Hessian, R: Matrix, single: Array) -> None:
-        super().__init__(H, R)
-        self.single, self.rest, self.own = single, dense(R[~single]), H.matrix.diagonal()
-        self.entries, self.multiples = (values[R.indptr[:-1][single]] for values in (R.indices, R.data))
-
-    def _factor(self, shift: Array, q: Array, check: bool) -> bool:
-        self.stiffness = 1 / q[self.single]
-        self.D = self.own + shift + accumulate(self.entries, self.multiples**2 * self.stiffness, self.n)
-        root = self.rest / np.sqrt(self.D)
-        self.factors, self.pivots, failed = lapack.dsytrf(root @ root.T + np.diag(q[~self.single]), lower=1)
-        return not failed
-
-    def _solve(self, rhs: Array) -> Array:
-        a, b, w, single = rhs[: self.n], rhs[self.n :], np.zeros(self.k), self.single
-        a = a + accumulate(self.entries, self.multiples * self.stiffness * b[single], self.n)
-        w[~single] = lapack.dsytrs(self.factors, self.pivots, self.rest @ (a / self.D) - b[~single], lower=1)[0]
-        d = (a - w[~single] @ self.rest) / self.D
-        w[single] = self.stiffness * (self.multiples * d[self.entries] - b[single])
-        return np.concatenate([d, w])
-
-
 def growing(first: float, second: float, growth: float, most: float) -> Iterator[float]:
     """Shifts to try in turn: from the second, each is `growth` times the last."""
     yield first
@@ -340,13 +313,7 @@ def system(H: Hessian, R: Matrix, orderings: Orderings, pivoting: bool = False) 
 
 def _suitable(H: Hessian, R: Matrix, orderings: Orderings, pivoting: bool) -> System:
     if not H.is_dense:
-        R = R if R.__class__ is sp.csr_array else sp.csr_array(R)
-        single = row_counts(R) == 1
-        others, n = R.shape[0] - int(single.sum()), R.shape[1]
-        if WIDE_FROM <= others <= n and others * n <= 4 * R.nnz and not (H.weights.size or pivoting):
-            diagonal = H.matrix.diagonal()
-            if np.count_nonzero(H.matrix.data) == np.count_nonzero(diagonal > 0):
-                return Wide(H, R, single)
+        R, n = R if isinstance(R, sp.csr_array) else sp.csr_array(R), R.shape[1]
         full = np.count_nonzero(row_counts(R) > n / 3) + np.count_nonzero(row_counts(H.matrix) > n / 3)
         if not (n / 3 < full and n <= DENSE_UP_TO and R.shape[0] * n <= 10 * (R.nnz + H.matrix.nnz)):
             sparse = Sparse(H, R, orderings, pivoting)

@@ -101,7 +101,7 @@ class SparseLdl:
         self.factored: Array | None = None  # the entries that the factors belong to
 
     def entries(self, H: Matrix, R: Matrix) -> Array:
-        return np.bincount(self._places, np.concatenate([H.data[self._lower], R.data]), self._count) + 0.0
+        return np.bincount(self._places, np.concatenate([H.data[self._lower], R.data]), self._count).astype(float)
 
     def factor(self, entries: Array) -> bool:
         self.factored = entries if self.factors.factor(entries) else None

@@ -29,7 +29,7 @@ from cvxcomp.optimality.degenerate import usable
 from cvxcomp.outer.generic import Generic
 from cvxcomp.subproblem.problem import Linearisation
 
-FLAT = 1e-8  # relative: a modulus below this is no strong convexity
+LEAST_MODULUS = 1e-8  # relative: a modulus below this is no strong convexity
 
 
 def accelerated(run: Run, rule: StepRule, mu: float) -> Iterator[Trial]:
@@ -75,7 +75,7 @@ def require_strong_convexity(linear: Linearisation, orderings: Orderings) -> Non
     rows = np.flatnonzero(model.h.padded(model.h.scalar.quadratic) & model.linear)
     J = linear.J[rows][:, : model.layout.size]
     H = Hessian.zero(J).plus(J, np.ones(rows.size))
-    if not rows.size or not system(H.shifted(-FLAT), J[:0], orderings).factor(np.zeros(J.shape[1]), NO_VALUES):
+    if not rows.size or not system(H.shifted(-LEAST_MODULUS), J[:0], orderings).factor(np.zeros(J.shape[1]), NO_VALUES):
         raise OptionError(
             'algorithm="accelerated" needs a strongly convex part of the objective, such as a multiple of '
             'sum_squares(x) over all variables, and this model has none. Choose algorithm="gauss-newton".'

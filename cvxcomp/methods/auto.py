@@ -21,11 +21,9 @@ from cvxcomp.linalg.hessian import Hessian
 from cvxcomp.methods.sqp import convex_subproblem
 from cvxcomp.subproblem.active_set import fits, spectral_work
 from cvxcomp.subproblem.choice import INTERIOR, PMM
-from cvxcomp.subproblem.problem import Step, Subproblem
+from cvxcomp.subproblem.problem import MANY_VARIABLES, Step, Subproblem
 from cvxcomp.subproblem.solver import Solver
 
-LARGE = 100  # variables; with fewer, another subproblem costs no more than a trial point
-HALVINGS = 3  # of a rejected step, before a large subproblem is solved again with a larger mu
 DAMPING = 1e-2  # times the KKT residual, which keeps the rate quadratic
 FLAT_DAMPINGS = (1.0, 100.0)  # the same, in turn, where an undamped step near a solution fails
 SOME_DECREASE = 1e-4  # of the predicted decrease: makes a trial worth showing to the rule
@@ -35,7 +33,7 @@ def auto(run: Run, rule: StepRule, mu: float, curvature: Curvature, identified: 
     """`identified` says that the first multipliers already point to a manifold."""
     model, fresh = run.model, True
     # From a cold start, Newton's method does not guess the manifold of a semidefinite program.
-    guesses = model.n < LARGE and not (model.affine and model.h.curved and spectral_work(model.h, model.n))
+    guesses = model.n < MANY_VARIABLES and not (model.affine and model.h.curved and spectral_work(model.h, model.n))
     identified |= (guesses and run.solver.choice.automatic) or bool(model.smooth.all())
     while True:
         W = curvature.hessian(run.iterate, run.scale)
@@ -46,10 +44,6 @@ def auto(run: Run, rule: StepRule, mu: float, curvature: Curvature, identified: 
         checked = trial.kind == "newton" and curvature.exact
         curvature.learn(trial := trial._replace(accepted=accepted, inertia_checked=checked))
         yield trial
-        if not accepted and (part := _backtracked(run, trial)):
-            accepted = fresh = rule.accepts(part)
-            mu = max(mu, rule.next_mu(part, accepted))
-            yield part.judged(accepted)
 
 
 def newton_polish(run: Run, mu: float, curvature: Curvature) -> Trial | None:
@@ -87,7 +81,7 @@ def _indefinite_trial(run: Run, mu: float, W: Hessian) -> Trial | None:
     """The SQP step with the Hessian as it is. Making a large sparse one convex distorts it too much."""
     backend = run.solver.backend
     able = backend == INTERIOR or (backend == PMM and not fits(run.subproblem(mu).scaled))
-    if run.model.n >= LARGE and able and W.norm() > 0:
+    if run.model.n >= MANY_VARIABLES and able and W.norm() > 0:
         with suppress(SubproblemFailure):
             step = run.solve(run.subproblem(mu, W).but(indefinite=True), guess=False)
             trial = corrected(run, step, partial(_on_manifold, run.solver, True))
@@ -100,7 +94,7 @@ def _convex_trial(run: Run, mu: float, curvature: Curvature) -> Trial:
     model, W = run.model, curvature.hessian(run.iterate, run.scale)
     step = run.solve(convex_subproblem(run, mu, curvature), guess=False)
     trial = corrected(run, step, partial(_on_manifold, run.solver, step.problem.B is not W or not model.h.catalogued))
-    if (model.n < LARGE or W.norm() > 0) and not (model.affine and model.h.convex):
+    if (model.n < MANY_VARIABLES or W.norm() > 0) and not (model.affine and model.h.convex):
         better = _newton_trial(run, run.solver.newton(run.subproblem(mu, W), step.y, step.z))
         # A curved h hides curvature from the SQP step. If the solution is not isolated, Newton's needs damping.
         least = DAMPING * min(run.iterate.residuals.error, 1.0) * run.scale.typical_mu if model.h.curved else 0.0
@@ -109,18 +103,6 @@ def _convex_trial(run: Run, mu: float, curvature: Curvature) -> Trial:
         if better and better.actual >= trial.actual and better.ratio >= SOME_DECREASE:
             return better
     return trial._replace(kind="sqp")
-
-
-def _backtracked(run: Run, trial: Trial) -> Trial | None:
-    """A fraction of a rejected step, where that costs much less than another subproblem."""
-    if run.model.n < LARGE or run.merit.fixed == np.inf or (step := trial.step) is None:
-        return None
-    y, c = run.iterate.y, run.iterate.point.c
-    for t in 0.5 ** np.arange(1, HALVINGS + 1):
-        part = run.evaluate(Step(step.problem.but(B=None), t * step.d, y + t * (step.y - y), c + t * (step.z - c)))
-        if part.predicted > 0 and part.ratio >= SOME_DECREASE:
-            return part._replace(kind=trial.kind, step=None, value_function=np.nan)
-    return None
 
 
 def _on_manifold(solver: Solver, or_whole: bool, problem: Subproblem, last: Step, needed: bool) -> Step | None:

@@ -14,7 +14,7 @@ from scipy.linalg import lapack
 from cvxcomp.ingredients.evaluation import ROUNDING_LEVEL
 from cvxcomp.ingredients.iterate import Trial
 from cvxcomp.ingredients.run import Run
-from cvxcomp.linalg.arrays import EPS, Array
+from cvxcomp.linalg.arrays import EPS, ROUNDING, Array
 from cvxcomp.model.point import Point
 from cvxcomp.optimality.degenerate import usable
 from cvxcomp.subproblem.prox import Regulariser, multipliers, regulariser
@@ -24,7 +24,9 @@ from cvxcomp.subproblem.working_set import LARGEST_WORKING_SET, SmoothPart, mini
 SPECTRAL_STEPS, WORKING_SETS = 40, 4  # between two tests of the whole model
 NEWTON_ACCURACY = 1e-11  # what a Newton step on the support leaves, as it solves the normal equations
 ROUGH, FINE = 3e-2, 1e-9  # while entries wait outside the working set, detail is wasted
-DAMPINGS = 4  # tried on one working set
+DAMPINGS, FIRST_DAMPING, DAMPING_GROWTH = 4, 1e-2, 10.0  # on one working set, as shares of the diagonal
+LEAST_CURVATURE = 1e-8  # times a typical mu: what the damping takes a flat entry to have
+REDUCTIONS = (1e-6, 0.1)  # the range of what one run of spectral steps is asked to leave of the error
 
 
 class ProximalNewton:
@@ -40,7 +42,7 @@ class ProximalNewton:
             run.solver.tally.solved += not (run.convex and run.solver.tally.solved)
             trial = self._working_set_steps(r)
             if trial is None:
-                reduction = min(max(run.tol / max(error, EPS) / 10, 1e-6), 0.1)
+                reduction = float(np.clip(REDUCTIONS[1] * run.tol / max(error, EPS), *REDUCTIONS))
                 x, mu = spectral_descent(self.smooth, r, point.x, mu, SPECTRAL_STEPS, reduction)
                 trial = self._trial(r, point, x, mu, "spectral")
             if trial is None:
@@ -81,14 +83,14 @@ class ProximalNewton:
         if self.smooth.tape.levels and lapack.dpotrf(H)[1] and np.isfinite(H).all():
             values, Q = np.linalg.eigh(H)
             H = (Q * np.abs(values)) @ Q.T
-        metric = np.maximum(H.diagonal(), 1e-8 * self.run.scale.typical_mu * r.metric[entries])
+        metric = np.maximum(H.diagonal(), LEAST_CURVATURE * self.run.scale.typical_mu * r.metric[entries])
         for _ in range(DAMPINGS):
-            damped, restricted = H + np.diag((self.damping + 1e-15) * metric), r.restricted(entries, metric)
+            damped, restricted = H + np.diag((self.damping + ROUNDING) * metric), r.restricted(entries, metric)
             x[entries], definite = minimise_quadratic(damped, gradient[entries], point.x[entries], restricted, accuracy)
             if trial := self._trial(r, point, x, self.damping, "working set"):
-                self.damping /= 10
+                self.damping /= DAMPING_GROWTH
                 return trial._replace(inertia_checked=definite and not self.smooth.tape.levels)
-            self.damping = max(10 * self.damping, 1e-2)
+            self.damping = max(DAMPING_GROWTH * self.damping, FIRST_DAMPING)
         return None
 
     def _trial(self, r: Regulariser, origin: Point, x: Array, mu: float, kind: str) -> Trial | None:

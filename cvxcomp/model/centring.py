@@ -12,7 +12,7 @@ import scipy.sparse as sp
 from scipy.sparse.csgraph import connected_components
 
 from cvxcomp.inner.operator import Operator
-from cvxcomp.linalg.arrays import EPS, TINY, Array, column_maxima, largest
+from cvxcomp.linalg.arrays import BEYOND_ROUNDING, EPS, ROUNDING, TINY, Array, column_maxima, largest
 from cvxcomp.model.point import Point
 
 FAR = 1e3  # times its width: from here, errors of tol times a variable's size begin to show
@@ -42,7 +42,7 @@ def widths(point: Point, size: Array) -> Array:
     sizes[: model.n], sizes[model.tape.inputs != 0] = np.nan_to_num(size), 0.0  # a Parameter counts as a constant
     far &= (sizes > 0) & ~model.read_alone
     width = np.full(model.layout.size, np.nan)
-    if not largest(far):
+    if not far.any():
         return width
     slack = model.h.one_sided & ~model.objective & (point.c < 0)
     readers = [Reader(level.operator, a, a == a) for level, a in zip(model.tape.levels, trace.arguments, strict=True)]
@@ -57,9 +57,9 @@ def widths(point: Point, size: Array) -> Array:
             moving, rest = operator.absolute.apply(sizes * far), np.abs(values) + operator.absolute.apply(sizes * ~far)
             operator.absolute.add_adjoint(1.0 * (binding & (FAR * rest > moving)), blocked)
             shares.append((moving, np.where(FAR * rest <= moving, rest / (moving + TINY), np.nan)))
-        if not largest(blocked * far):
+        if not (blocked * far).any():
             break
-        if not largest(far := far & (blocked == 0)):
+        if not (far := far & (blocked == 0)).any():
             return width
     else:
         return width
@@ -77,7 +77,7 @@ def widths(point: Point, size: Array) -> Array:
 def rounding_of_data(point: Point) -> Array:
     """For each constraint, a violation that says nothing of the model. Three shares of 0.3333333333 are a whole."""
     terms = point.push_sizes(np.abs(point.x)) + point.trace.magnitude
-    return np.asarray(16 * EPS * terms + np.minimum(DIGITS * terms, DECIMALS))
+    return np.asarray(ROUNDING * terms + np.minimum(DIGITS * terms, DECIMALS))
 
 
 def between_roots(point: Point, active: Array) -> Array:
@@ -95,15 +95,17 @@ def within_violated(point: Point, tol: float) -> Array:
     """For a far variable in a constraint that is violated by its own measure: its width there. Else NaN."""
     model = point.model
     own = np.where(model.scalar, np.abs(point.trace.offsets[-1]), model.h.uniform(np.abs(point.c)))
-    if largest(linear := model.scalar & model.linear & (point.violations > DECIMALS)):
+    if (linear := model.scalar & model.linear & (point.violations > DECIMALS)).any():
         linear &= point.violations > rounding_of_data(point)
     own = np.where(model.scalar & model.linear, point.violations * linear, own)
+    if model.h.curved:  # a matrix inequality can be tight in every direction, and is then all rounding
+        own[~model.scalar & (own <= BEYOND_ROUNDING * EPS * model.h.uniform(point.push_sizes(np.abs(point.x))))] = 0.0
     violated = (model.h.uniform(point.violations) > FAR * tol * own) & (own > 0)
-    if not largest(violated):
+    if not violated.any():
         return np.full(model.layout.size, np.nan)
     width = 1 / column_maxima(point.abs_J, np.where(violated, 1 / own, 0.0))
     width = np.where(FAR * width < np.abs(point.x), width, np.nan)
-    return _shared(point, width)[: model.layout.size] if largest(width > 0) else width[: model.layout.size]
+    return _shared(point, width)[: model.layout.size] if (width > 0).any() else width[: model.layout.size]
 
 
 def _shared(point: Point, width: Array) -> Array:

@@ -14,7 +14,7 @@ from cvxcomp.inner.graph import Graph, Op
 from cvxcomp.inner.lowering import check_parameter
 from cvxcomp.inner.tape import Tape
 from cvxcomp.lazy import cached_property
-from cvxcomp.linalg.arrays import Array, largest
+from cvxcomp.linalg.arrays import Array
 from cvxcomp.model.layout import Layout
 from cvxcomp.model.lifting import Kinks
 from cvxcomp.model.losses import loss_operations
@@ -60,7 +60,7 @@ class Composite:
             term.rows = slice(self.m, self.m + term.form.size)
             self.m = term.rows.stop
         self.objective, self.penalised, self.exact = (np.repeat([t.role is r for t in ordered], sizes) for r in Role)
-        self.unconstrained = not largest(~self.objective)
+        self.unconstrained = bool(self.objective.all())
         self.linear = np.repeat([term.affine for term in ordered], sizes)
         self.tape = Tape(graph, [term.form for term in ordered])
         self.n = self.tape.n
@@ -264,7 +264,7 @@ class Composite:
         below, above = equality | (multiples < 0), equality | (multiples > 0)
         np.maximum.at(bounds.lower, entries[below], roots[below])
         np.minimum.at(bounds.upper, entries[above], roots[above])
-        if largest(np.maximum(bounds.lower - bounds.upper, 0.0)):
+        if (bounds.lower > bounds.upper).any():
             return Bounds(self.n)  # X is empty, and finding the least violation needs room to move
         return bounds
 

@@ -14,7 +14,7 @@ from cvxcomp.inner import algebra
 from cvxcomp.inner.form import Degree, Form, concatenate, interleave, labels
 from cvxcomp.inner.graph import Graph, Op
 from cvxcomp.inner.lowering import Lowering
-from cvxcomp.linalg.arrays import Array, Shape, accumulate, dense, largest
+from cvxcomp.linalg.arrays import Array, Shape, accumulate, dense
 from cvxcomp.model.catalogue import EPIGRAPHS, cone_term, semidefinite_term
 from cvxcomp.model.layout import Placement
 from cvxcomp.model.terms import Reading, Role, Term
@@ -91,7 +91,7 @@ def _finite_side(low: Lowering, constraint: Any) -> tuple[Form, Array]:
 def _is_data(low: Lowering, bound: Any) -> bool:
     return (
         not sp.issparse(bound.value)
-        if bound.__class__ is cp.Constant
+        if isinstance(bound, cp.Constant)
         else not (low.varies(bound) or low.is_literal(bound))
     )
 
@@ -99,9 +99,9 @@ def _is_data(low: Lowering, bound: Any) -> bool:
 def _finite_part(low: Lowering, bound: Any, sign: int, shape: Shape) -> tuple[Form, Array] | None:
     """If some entries of an upper (sign 1) or lower bound are infinite: a finite form of it, and the other entries."""
     void = dense(bound.value) == sign * np.inf
-    if bound.__class__ is not cp.Constant:
+    if not isinstance(bound, cp.Constant):
         low.graph.assumptions.append(lambda: np.array_equal(dense(bound.value) == sign * np.inf, void))
-    if not largest(void):
+    if not void.any():
         return None
     clipped = (cp.minimum if sign > 0 else cp.maximum)(bound, sign * np.finfo(float).max)
     form = low.parameter(clipped) if bound.parameters() else Form.literal(np.where(void, 0.0, bound.value))

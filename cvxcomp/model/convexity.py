@@ -54,7 +54,7 @@ def trustworthy(*roots: Any) -> bool:
 
 def has_product(ops: Sequence[Op]) -> bool:
     """Whether the user multiplies two expressions of variables. That is never DCP, and far quicker to see."""
-    products = [op.args for op in ops if op.rule is PRODUCT and op.node.__class__ is cp.multiply]
+    products = [op.args for op in ops if op.rule is PRODUCT and isinstance(op.node, cp.multiply)]
     return any(left.degree >= Degree.AFFINE <= right.degree for left, right in products)
 
 

@@ -12,7 +12,7 @@ import scipy.sparse as sp
 from scipy.sparse.linalg import spsolve
 
 from cvxcomp.inner.form import Form
-from cvxcomp.linalg.arrays import EPS, Array, Matrix, accumulate
+from cvxcomp.linalg.arrays import ROUNDING, Array, Matrix, accumulate
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,7 +44,7 @@ class Coordinates:
 
     def rounding(self, z: Array) -> Array:
         """How far `to_user` may be off."""
-        return np.asarray(0 * z if self.centre is None else 16 * EPS * (np.abs(self.centre) + self.sizes(np.abs(z))))
+        return np.asarray(0 * z if self.centre is None else ROUNDING * (np.abs(self.centre) + self.sizes(np.abs(z))))
 
     def sizes(self, sizes: Array) -> Array:
         """How far x can move, if z moves by these."""

@@ -136,7 +136,7 @@ def nodes(*roots: Any) -> list[Any]:
         if (key := id(node)) not in seen:
             seen[key] = node
             # A partial minimisation holds a problem, which holds a list of constraints.
-            stack += node.args[::-1] if node.__class__ is not cp.Problem else [*node.constraints[::-1], node.objective]
+            stack += [*node.constraints[::-1], node.objective] if isinstance(node, cp.Problem) else node.args[::-1]
     return [*seen.values()]
 
 

@@ -9,7 +9,7 @@ import numpy as np
 from cvxcomp.inner import limits
 from cvxcomp.inner.tape import Trace
 from cvxcomp.lazy import cached_property
-from cvxcomp.linalg.arrays import Array, Matrix, absolute, all_finite, largest, transposed
+from cvxcomp.linalg.arrays import Array, Matrix, absolute, all_finite, transposed
 from cvxcomp.linalg.hessian import Hessian
 from cvxcomp.outer.sum import Sum
 
@@ -33,7 +33,7 @@ class Point:
         self._h = model.h
         self.values = model.h.values(self.c) if trace.finite else np.full(self.c.size, np.inf)
         self.finite = all_finite(self.values)
-        self.objective = float(np.add.reduce(self.values[model.objective]))
+        self.objective = float(self.values[model.objective].sum())
         self.violations = np.where(model.objective, 0.0, self.values)
         self.matrix_free = model.matrix_free
         self._hessian: tuple[Array, Hessian] | None = None
@@ -134,16 +134,16 @@ class Point:
         if not self.trace.in_tail:
             return np.zeros(sizes.size, bool)
         faint: Array = self.pull_sizes(y) * sizes < floor
-        if largest(faint):
+        if faint.any():
             faint &= (self.curvature_sizes(y, sizes) * sizes < floor) & limits.saturated(self.trace, y != 0)
         return faint
 
     @property
     def _costly_hessian(self) -> bool:
-        return self.J.__class__ is np.ndarray or self.trace.tape.has_black_box
+        return isinstance(self.J, np.ndarray) or self.trace.tape.has_black_box
 
     def _hessian_of_c(self, y: Array) -> Hessian:
         """The optimality test and the next step ask for the same one."""
-        if self._hessian is None or largest((self._hessian[0] != y) & ~self.model.linear):
+        if self._hessian is None or ((self._hessian[0] != y) & ~self.model.linear).any():
             self._hessian = y, self.trace.hessian(y)
         return self._hessian[1]

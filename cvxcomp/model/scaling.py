@@ -83,7 +83,7 @@ class Scale:
         """Renew the sizes if the iterates have left them behind."""
         size, change = np.abs(point.x), self._change if self.model.affine else self.objective_change(point)
         drifted = change > 0 and not 1 / OBJECTIVE_DRIFT < change / self._change < OBJECTIVE_DRIFT
-        if not drifted and not largest(size > DRIFT * self._extent) and not self.near_pole(point):
+        if not drifted and not (size > DRIFT * self._extent).any() and not self.near_pole(point):
             return False
         span = np.maximum(self._range(point, np.maximum(self._row_sizes(point), self._least_sizes)), size)
         unit = np.where(self.unit > SHRINK * span, np.maximum(SHRINK * span, self.unit / SHRINK), self.unit)
@@ -103,7 +103,7 @@ class Scale:
     def objective_change(self, point: Point) -> float:
         """The most that the objective changes, to second order, when one variable moves by its unit."""
         slopes = point.steepness
-        if largest(point.stiffness):
+        if point.stiffness.any():
             slopes = slopes + point.stiffness * self.rows_at(point) / np.sqrt(self.model.n)
         return largest(self.unit * point.pull_sizes(slopes))
 
@@ -113,13 +113,13 @@ class Scale:
     def near_pole(self, point: Point) -> bool:
         """Whether a constraint has come so near a pole that its slopes hold for only a sliver of a unit."""
         rows = self.model.penalised
-        if not (self.model.tape.has_singularity and largest(SHRINK**2 * np.abs(point.x) < self.unit) and largest(rows)):
+        if not (self.model.tape.has_singularity and (SHRINK**2 * np.abs(point.x) < self.unit).any() and rows.any()):
             return False
         return bool((self.rows_at(point) > SHRINK**2 * limits.variation(point.trace, self.unit))[rows].any())
 
     def _measure(self, point: Point) -> None:
         model, self._extent = self.model, self.unit
-        if largest(residue := (np.abs(point.x) <= EPS * self.unit) & (point.x != 0)) and not model.tape.has_black_box:
+        if (residue := (np.abs(point.x) <= EPS * self.unit) & (point.x != 0)).any() and not model.tape.has_black_box:
             cleaned = model.at(point.x * ~residue)  # or a product of two residues would give its row no size
             point = cleaned if cleaned.differentiable else point
         self._change = self.objective_change(point) or TINY

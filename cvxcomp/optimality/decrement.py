@@ -14,11 +14,10 @@ import scipy.sparse as sp
 
 from cvxcomp.inner.dense_chain import DenseChain
 from cvxcomp.lazy import cached_property
-from cvxcomp.linalg.arrays import TINY, Array, Matrix, accumulate, largest, take_rows
+from cvxcomp.linalg.arrays import ROUNDING, TINY, Array, Matrix, accumulate, take_rows
 from cvxcomp.linalg.hessian import Hessian
 from cvxcomp.linalg.narrow import NARROW, Narrow
 from cvxcomp.model.point import Point
-from cvxcomp.optimality.residuals import ROUNDING
 
 RESOLVED = 1e6  # times its rounding error: the least size that the objective is taken to have
 CANCELLED = 1e-6  # of its terms: a smaller curvature is what a slope within tol leaves of none
@@ -53,7 +52,11 @@ def objective_rounding(point: Point, y: Array) -> float:
 
 def least_gain(point: Point, y: Array, tol: float) -> float:
     """The least decrease that counts."""
-    return tol * _terms(point, y) + objective_rounding(point, y) + TINY
+    return _least_gain(_terms(point, y), objective_rounding(point, y), tol)
+
+
+def _least_gain(terms: float, rounding: float, tol: float) -> float:
+    return tol * terms + rounding + TINY
 
 
 def _terms(point: Point, y: Array) -> float:
@@ -81,7 +84,7 @@ class Decrement:
         self._relative_noise[: model.layout.size] += model.layout.coordinates.noise
         self.noise = self._relative_noise * point.trace.pull(np.abs(y), True)
         self.own_terms = _terms(point, y)
-        self.least_gain = tol * self.own_terms + rounding + TINY
+        self.least_gain = _least_gain(self.own_terms, rounding, tol)
         self.terms = self.own_terms + RESOLVED * rounding + TINY
         pressure = np.where(model.objective, point.steepness, model.h.uniform(np.abs(y)))
         self._unit_of_x, self._pressed = unit, np.where(model.smooth, point.stiffness, pressure**2 / self.terms)
@@ -93,7 +96,7 @@ class Decrement:
     def weights(self) -> Array:
         """w. That of an equality without a multiplier costs a Hessian, which most points do not need."""
         point, model = self.point, self.point.model
-        if not largest(equal := ~model.objective & model.scalar & ~model.h.one_sided):
+        if not (equal := ~model.objective & model.scalar & ~model.h.one_sided).any():
             return self._pressed
         size = np.maximum(np.abs(point.x), self._unit_of_x)
         return np.asarray(np.maximum(self._pressed, equal * _holding(point, size, self.terms)))

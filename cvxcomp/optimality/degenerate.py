@@ -6,19 +6,18 @@ import numpy as np
 
 from cvxcomp.inner import limits
 from cvxcomp.inner.graph import Op
-from cvxcomp.linalg.arrays import EPS, UNDERFLOW, Array, largest
+from cvxcomp.linalg.arrays import BEYOND_ROUNDING, EPS, UNDERFLOW, Array
 from cvxcomp.model.point import Point, probe_directions
 
 SECANT, SECANT_FROM = 1e-5, 1e-4  # of a variable's size; and the error or step from which one is worth taking
 SECANT_MARGIN = 4.0  # by which honest curvature may exceed a secant's
-PLATEAU = 1e3 * EPS  # of the terms: a change below this is lost among their rounding errors
 ON_EDGE = 1e-8  # of the variables' sizes; a run that a domain blocks gets far closer
 
 
 def variation_short_of_poles(point: Point, size: Array) -> Array:
     """|J| size, with no argument moving further than to its pole, beyond which a slope says nothing."""
     variation = point.push_sizes(size)
-    if point.trace.tape.has_singularity and largest(size - np.abs(point.x)):
+    if point.trace.tape.has_singularity and (size - np.abs(point.x)).any():
         np.minimum(variation, limits.variation(point.trace, size) + point.push_sizes(np.abs(point.x)), out=variation)
     return variation
 
@@ -40,7 +39,7 @@ def secant_curvature(point: Point, y: Array, size: Array) -> Array:
 
 def on_plateau(point: Point, y: Array, size: Array) -> bool:
     """Whether some variable lies so far in the tail of a function that rounding hides its effect on y . c."""
-    floor = max(PLATEAU * float(np.abs(y) @ point.trace.magnitude), UNDERFLOW)
+    floor = max(BEYOND_ROUNDING * EPS * float(np.abs(y) @ point.trace.magnitude), UNDERFLOW)
     return bool(point.saturated(y, size, floor).any())
 
 

@@ -7,11 +7,10 @@ from typing import NamedTuple
 import numpy as np
 
 from cvxcomp.inner import limits
-from cvxcomp.linalg.arrays import NO_VALUES, UNDERFLOW, Array, largest
+from cvxcomp.linalg.arrays import NO_VALUES, ROUNDING, UNDERFLOW, Array, largest
 from cvxcomp.linalg.kkt import Orderings, system
 from cvxcomp.model.point import Point
 from cvxcomp.optimality.decrement import Decrement, objective_terms
-from cvxcomp.optimality.residuals import ROUNDING
 
 STRAY = 1e-4  # of the largest relative change: a variable that moves less is only settling
 MOST_DOUBLINGS, LEVEL_DOUBLINGS = 120, 3  # of the ray's length; and how many must show no rise, once it stops falling

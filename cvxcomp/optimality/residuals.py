@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cvxcomp.linalg.arrays import EPS, SMALLEST_ROW, TINY, UNDERFLOW, Array, largest
+from cvxcomp.linalg.arrays import EPS, ROUNDING, SMALLEST_ROW, TINY, UNDERFLOW, Array, largest
 from cvxcomp.model.point import Point
 from cvxcomp.optimality import degenerate
 from cvxcomp.subproblem.problem import Step
@@ -19,7 +19,6 @@ CONSTANT_SHARE = 1e-2  # of a row's terms: what its size is where its slopes van
 CURVATURE_SHARE = 0.1  # of the Hessian: leaves a margin for narrow valleys
 WEAK = 1e-3  # of its largest possible size: an active row's multiplier is not known better than tol times this
 LARGEST_MULTIPLIER = 1e2  # times the objective's terms: larger multipliers must not hide its gradient
-ROUNDING = 16 * EPS  # what a sum of products is taken to be off by
 MOST_ROUNDING = 1e-4  # of the terms of a gradient: a larger error, as beside a pole, excuses nothing
 FEASIBLE_SHARE = 0.5  # of tol
 
@@ -67,7 +66,7 @@ def kkt_residuals(
     h, z, given = point.h.rescaled(weights / unit, rows), point.c / rows, y * rows / unit
     nearest, distance, pattern = h.nearest_subgradient(z, given)
     y = np.where(model.smooth, point.slopes, np.where(nearest == given, y, nearest * unit / rows))
-    if not (largest(point.steepness * variation) or largest(point.stiffness)):
+    if not ((point.steepness * variation).any() or point.stiffness.any()):
         y = y * model.objective  # the objective has no slope, so the constraints need no multipliers
 
     held = (pattern == 0) & ~model.smooth
@@ -111,7 +110,7 @@ def _stationarity(point: Point, y: Array, sizes: Sizes, tol: float, step: Step |
     error = _relative_error(point, y, sizes, tol, step, distance, curvature)
     if tape.has_singularity and error <= degenerate.SECANT_FROM:
         confirmed = degenerate.curvature_short_of_poles(point, y, s, curvature)
-        if largest(confirmed - curvature):
+        if (confirmed - curvature).any():
             return _relative_error(point, y, sizes, tol, step, distance, confirmed)
     return error
 
@@ -125,7 +124,7 @@ def _relative_error(
     K = CURVATURE_SHARE * curvature
     F = _objective_change(point, y, A, K, s, free)
     terms = A + K
-    if largest(of_constraints):
+    if of_constraints.any():
         B, most = point.pull_sizes(of_constraints), np.where(free, LARGEST_MULTIPLIER * F / s, np.inf)
         terms = (
             A + np.minimum(K + B, most) + ROUNDING / tol * B + point.pull_sizes(sizes.active * WEAK * F / sizes.rows)
@@ -163,7 +162,7 @@ def duality_gap(point: Point, y: Array, step: Step | None) -> float:
     """How far y is from being a subgradient at c itself, in the objective's units."""
     model = point.model
     terms = np.where(model.smooth, 0.0, model.objective * point.model_values - y * point.c)
-    gap = float(np.add.reduce(np.abs(terms[: model.h.scalar.size])))
+    gap = float(np.abs(terms[: model.h.scalar.size]).sum())
     for rows, part in zip(model.h.slices[1:], model.h.parts[1:], strict=True):
         if part.prox_only:  # its conjugate is not known, and its distance says all
             continue

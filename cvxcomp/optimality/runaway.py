@@ -6,19 +6,18 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from cvxcomp.linalg.arrays import Array, largest
+from cvxcomp.linalg.arrays import ROUNDING, Array, largest
 from cvxcomp.linalg.kkt import Orderings
 from cvxcomp.model.point import Point
-from cvxcomp.optimality.residuals import ROUNDING
 from cvxcomp.subproblem.active_set import affordable, newton_step
 from cvxcomp.subproblem.problem import Linearisation, Step, Subproblem
 
 SUSPECT = 1e3  # growth beyond the first units, or of the terms beyond the data, from which a point is examined
-LONG_STEP = 0.05  # of a variable's size; on a slope that fades as 1 / x^p, Newton's step is x / (p + 1)
-DAMPINGS = (1e2, 1e4, 1e6)  # times the rounding error: a slope that is mere rounding then gives a short step
+OUTWARD_STEP = 0.05  # of a variable's size; on a slope that fades as 1 / x^p, Newton's step is x / (p + 1)
+ROUNDING_DAMPINGS = (1e2, 1e4, 1e6)  # times the rounding error: a slope that is mere rounding then gives a short step
 LEVEL, HIGHER = 1e2, 1e4  # times the rounding error: a change in the objective that is none, and a clear one
 STRIDE, OUTWARD, SLOWLY = 3, 1.5, 0.025  # towards a solution, x settles, and three values of mu shrink a fall 125-fold
-HOPELESS = 1e9  # terms this far beyond the data leave no digits in which a slope could show
+NO_DIGITS = 1e9  # terms this far beyond the data leave no digits in which a slope could show
 
 
 def runs_away(point: Point, y: Array, weights: Array, size: Array, first_unit: Array, orderings: Orderings) -> bool:
@@ -29,13 +28,13 @@ def runs_away(point: Point, y: Array, weights: Array, size: Array, first_unit: A
     growth, excess = largest(point.x / first_unit), cancellation(point)
     if max(growth, excess) < SUSPECT:
         return False
-    if growth >= SUSPECT and excess >= HOPELESS:
+    if growth >= SUSPECT and excess >= NO_DIGITS:
         return True
     rounding = ROUNDING * float(point.trace.pull(np.abs(y), True) @ size + np.abs(y) @ point.trace.magnitude)
     if model.tape.has_singularity and _on_asymptote(point, first_unit, rounding):
         return True
     problem = Subproblem(Linearisation(point, size), point.c, weights, weights, 0.0, size**-2.0, point.hessian(y))
-    if not affordable(problem.but(mu=DAMPINGS[0] * rounding).scaled):
+    if not affordable(problem.but(mu=ROUNDING_DAMPINGS[0] * rounding).scaled):
         return False
     step = _damped_newton(problem, y, rounding, orderings)
     if step is None:
@@ -57,6 +56,8 @@ def path_runs_away(centres: Sequence[Point]) -> Array:
     free = np.isinf(np.where(last.x > 0, bounds.upper, bounds.lower))
     grows = largest(last.x * free) > OUTWARD * largest(middle.x * free) > OUTWARD**2 * largest(first.x * free)
     slowly = middle.objective - last.objective > SLOWLY * (first.objective - middle.objective) > 0
+    falls = -np.diff([point.objective for point in centres[-3:]])
+    slowly = slowly and falls[1] > SLOWLY ** (1 / STRIDE) * falls[0]  # to the last, as a bound may just have been met
     return np.asarray(free & (np.abs(last.x) > OUTWARD * np.abs(middle.x)) & (grows and slowly))
 
 
@@ -75,7 +76,7 @@ def _on_asymptote(point: Point, first_unit: Array, rounding: float) -> bool:
 
 
 def _damped_newton(problem: Subproblem, y: Array, rounding: float, orderings: Orderings) -> Step | None:
-    for damping in DAMPINGS:
+    for damping in ROUNDING_DAMPINGS:
         scaled = problem.but(mu=damping * rounding).scaled
         multipliers = scaled.multipliers(y)
         if solution := newton_step(scaled, scaled.h.identify(scaled.c, multipliers), multipliers, orderings):
@@ -85,7 +86,7 @@ def _damped_newton(problem: Subproblem, y: Array, rounding: float, orderings: Or
 
 def _leads_outward(step: Step, size: Array) -> bool:
     outward = step.d * step.problem.linearisation.point.x / size**2
-    return bool(outward.max() >= LONG_STEP and outward.max() > -outward.min())
+    return bool(outward.max() >= OUTWARD_STEP and outward.max() > -outward.min())
 
 
 def cancellation(point: Point) -> float:

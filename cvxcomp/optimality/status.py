@@ -16,7 +16,7 @@ from cvxcomp.optimality.residuals import Residuals
 CLOSE = 1e3  # times tol: the errors of a point that is `optimal_inaccurate`
 DIVERGED = 1e15  # times the first unit, where the start has vanished in the rounding of x
 FAR = 1e-2 * DIVERGED  # from here, rounding may cancel a fading slope
-STEADY = 1e-3  # of the mean rate of descent: a slope that fades faster may level off
+STEADY_RATE = 1e-3  # of the mean rate of descent: a slope that fades faster may level off
 NAMED, NAMED_VARIABLES = 3, 6  # constraints in one message, and variables
 
 
@@ -61,7 +61,7 @@ def hidden_by_rounding(names: list[str], status: str) -> Verdict:
 def cancelled_far_away(point: Point, y: Array, first_unit: Array) -> bool:
     """Whether a point passes the test only because rounding has cancelled the slopes of its huge variables."""
     far = np.abs(point.x) > FAR * first_unit
-    return bool(largest(far)) and not point.pull_sizes(y)[far].all()
+    return bool(far.any()) and not point.pull_sizes(y)[far].all()
 
 
 def stalled(
@@ -118,7 +118,7 @@ def diverged(point: Point, y: Array, first_unit: Array, fall: float) -> Verdict 
     if growth < DIVERGED**2 and (model.tape.at(DIVERGED * point.x).value[slack] > 0).any():
         return None  # a constraint may yet stop them
     rate = -float(point.pull(y * model.objective) @ point.x)  # the fall for each e-fold of x
-    if fall > 0 and rate >= STEADY * fall / np.log(growth):
+    if fall > 0 and rate >= STEADY_RATE * fall / np.log(growth):
         return UNBOUNDED
     return None if growth < DIVERGED**2 else levels_off(point, grown(point, first_unit))
 

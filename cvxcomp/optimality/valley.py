@@ -13,8 +13,8 @@ from cvxcomp.model.point import Point
 
 MOST_WORK = 1e8  # multiplications in one dense least-squares solve
 LENGTHS = 4.0 ** -np.arange(10)  # of the Gauss-Newton step
-CORRECTIONS = 6  # Gauss-Newton steps in the other variables
-MOST_STEPS = 30  # along the floor
+ONTO_FLOOR = 6  # Gauss-Newton steps in the other variables
+ALONG_FLOOR = 30  # along the floor
 CLEARLY = 3.0  # times the least gain that counts
 
 
@@ -23,7 +23,7 @@ def lower_point(start: Point, least_gain: float) -> Point | None:
     model, point = start.model, start
     if not (model.is_fit and model.smooth.all() and model.m * model.n**2 <= MOST_WORK):
         return None
-    for _ in range(MOST_STEPS):
+    for _ in range(ALONG_FLOOR):
         if (lower := _step_along(point, CLEARLY * least_gain)) is None:
             break
         point = lower
@@ -45,7 +45,7 @@ def _step_along(point: Point, least_gain: float) -> Point | None:
 
 def _on_the_floor(point: Point, free: Array) -> Point | None:
     lowest = None
-    for _ in range(CORRECTIONS):
+    for _ in range(ONTO_FLOOR):
         if not point.differentiable:
             break
         lowest = point if lowest is None or point.objective < lowest.objective else lowest

@@ -127,6 +127,9 @@ class NegativeSemidefinite(Spectral):
     def of_eigenvalues(self, weight: Array) -> Outer:
         return hinge(self.order).rescaled(weight.repeat(self.order), np.ones(self.order))
 
+    def group_values(self, groups: Array) -> Array:
+        return np.maximum(np.linalg.eigvalsh(self.matrix(groups[0])), 0.0).sum(keepdims=True)
+
     def least_weights(self, y: Array) -> Array:
         """The Frobenius norm, which bounds the largest eigenvalue without a decomposition."""
         return np.full(self.size, np.linalg.norm(y))

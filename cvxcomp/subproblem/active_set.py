@@ -12,12 +12,11 @@ from cvxcomp.outer.base import Face
 from cvxcomp.outer.sum import Sum
 from cvxcomp.subproblem.problem import Scaled
 
-ROUNDING = 2e-14  # relative to the multipliers
+SOLVE_ROUNDING, CURVED_ROUNDING = 2e-14, 2e-13  # of the multipliers: what a solve leaves, and one on a curved manifold
 STEP_ACCURACY = 1e-9  # relative to the step
-CONSISTENT = 1e-10  # the most by which a confirmed manifold's equations may fail
+CONSISTENT, MOST_ERROR = 1e-10, 1e-8  # by which a confirmed manifold's equations may fail; and after a long step
 BLURRED = 1e-9  # of the right-hand side: a residual that refinement has failed to remove
 CLEARER = 100.0  # times: by less, a smaller residual is no reason to risk a smaller regularisation
-CROWDED_FROM = 50  # variables; with fewer, trying costs nothing
 DENSE_WORK = 3e9  # multiplications, about a tenth of a second of a factorisation
 FEW_UNKNOWNS = 300  # conjugate gradients would take about as many steps
 
@@ -60,36 +59,29 @@ def _unblurred(kkt: System, a: Array, b: Array, orderings: Orderings) -> tuple[A
         sharp = kkt.solve(a, b)
         if kkt.error < error / CLEARER:
             solution, error, held = sharp, kkt.error, kkt.holds_back(sharp[0])
-    if held and error > ROUNDING * size and (kkt := system(kkt.H, kkt.R, orderings, pivoting=True)).factor(shift, q):
+    if (
+        held
+        and error > SOLVE_ROUNDING * size
+        and (kkt := system(kkt.H, kkt.R, orderings, pivoting=True)).factor(shift, q)
+    ):
         sharp = kkt.solve(a, b)
         if kkt.error < error / CLEARER:
             solution, orderings.unstable = sharp, True
     return solution
 
 
-def _hopeless(problem: Scaled, face: Face) -> bool:
-    """Whether a large manifold has far more equations than unknowns, and is too far off for them to agree."""
-    equations, n = face.compliance == 0, problem.J.shape[1]
-    crowded = n >= CROWDED_FROM and np.count_nonzero(equations) > 2 * n and not problem.linearisation.model.affine
-    return crowded and largest(face.residual(problem.c)[equations]) > np.sqrt(CONSISTENT)
-
-
-def active_set(
-    problem: Scaled, y: Array, z: Array, rounds: int, orderings: Orderings, gamma: float = 1.0
-) -> tuple[Array, Array] | None:
+def active_set(problem: Scaled, y: Array, z: Array, rounds: int, orderings: Orderings) -> tuple[Array, Array] | None:
     """A solution d with valid multipliers, starting from the manifold of (z, y). None if none is found."""
-    h = problem.h
-    face, changes, setbacks = h.identify(z, h.admissible(y), gamma), np.inf, 0
+    h, rounding = problem.h, CURVED_ROUNDING if problem.h.curved else SOLVE_ROUNDING
+    face, changes, setbacks = h.identify(z, h.admissible(y)), np.inf, 0
     for _ in range(rounds):
-        if _hopeless(problem, face):
-            return None
         solution = newton_step(problem, face, y, orderings)
         if solution is None:
             return None
         d, y = solution
         z = problem.c + problem.J @ d
         error, size = largest(y - h.dual(z + y, 1.0)), max(1.0, largest(y))
-        if error <= min(ROUNDING * size * (10 if h.curved else 1) + STEP_ACCURACY * largest(d), 1e2 * CONSISTENT):
+        if error <= min(rounding * size + STEP_ACCURACY * largest(d), MOST_ERROR):
             return d, y
         previous, face = face, h.identify(z, y)
         moved = int(np.count_nonzero(face.pattern != previous.pattern))

@@ -17,11 +17,14 @@ from cvxcomp.linalg.arrays import TINY, Array, largest, take_rows, transposed
 from cvxcomp.linalg.kkt import Orderings, system
 from cvxcomp.subproblem.problem import Scaled
 
-MAX_ITERATIONS = 3000
-MEMORY, RIDGE = 20, 1e-10  # iterates in the extrapolation, and its relative regularisation
+ADMM_ITERATIONS = 3000
+ANDERSON_MEMORY, RIDGE = 20, 1e-10  # iterates in the extrapolation, and its relative regularisation
 BALANCE_EVERY, IMBALANCE = 25, 2.0  # gamma follows |z| / |y| once it is off by this factor
-LARGEST_GAMMA, MARGIN = 1e4, 4.0  # an indefinite B needs a gamma this far below the one that makes up for it
-PATIENCE, ROUNDED = 400, 1e-11  # iterations without halving the error, unless it is so small that rounding holds it
+LARGEST_GAMMA, GAMMA_MARGIN = 1e4, 4.0  # an indefinite B needs a gamma this far below the one that makes up for it
+ADMM_PATIENCE, ROUNDED = (
+    400,
+    1e-11,
+)  # iterations without halving the error, unless it is so small that rounding holds it
 LOOSE, LOOSEST = 1e-5, 1e-7  # of the step, and at most: an error that does not slow the outer loop
 
 
@@ -29,14 +32,14 @@ class Anderson:
     """Proposes the combination of the last iterates whose residuals best cancel."""
 
     def __init__(self, size: int) -> None:
-        self.residuals, self.images = np.empty((2, MEMORY, size))
-        self.gram = np.zeros((MEMORY, MEMORY))
+        self.residuals, self.images = np.empty((2, ANDERSON_MEMORY, size))
+        self.gram = np.zeros((ANDERSON_MEMORY, ANDERSON_MEMORY))
         self.count = 0
 
     def proposal(self, v: Array, residual: Array) -> Array:
-        k, image = self.count % MEMORY, v + residual
+        k, image = self.count % ANDERSON_MEMORY, v + residual
         self.residuals[k], self.images[k], self.count = residual, image, self.count + 1
-        used = min(self.count, MEMORY)
+        used = min(self.count, ANDERSON_MEMORY)
         self.gram[k, :used] = self.gram[:used, k] = self.residuals[:used] @ residual
         gram = self.gram[:used, :used]
         weights = np.linalg.solve(gram + np.diag(RIDGE * gram.diagonal() + TINY), np.ones(used))
@@ -59,13 +62,15 @@ def admm(
     )
     kkt, gradient = system(p.B, take_rows(p.J, rows), orderings), transposed(p.J) @ slopes
     most = LARGEST_GAMMA
-    while p.source.indefinite and not kkt.factor(p.damping, np.where(squares, h.padded(scalar.q), MARGIN * most)[rows]):
-        if (most := most / MARGIN) < 1 / LARGEST_GAMMA:
+    while p.source.indefinite and not kkt.factor(
+        p.damping, np.where(squares, h.padded(scalar.q), GAMMA_MARGIN * most)[rows]
+    ):
+        if (most := most / GAMMA_MARGIN) < 1 / LARGEST_GAMMA:
             return None
     y, z, gamma = h.admissible(y), p.c, 0.0
     best, waited, last, retreat = (np.zeros(p.J.shape[1]), y, np.inf), 0, np.inf, None
     d, w = best[0], y[rows]
-    for k in range(MAX_ITERATIONS):
+    for k in range(ADMM_ITERATIONS):
         if k % BALANCE_EVERY == 0:
             sizes = np.linalg.norm(z[split]), np.linalg.norm(y[split])
             wanted = (
@@ -87,7 +92,11 @@ def admm(
         best = (d, y, error) if not waited else best
         if error <= max(tolerance, early * min(LOOSE * largest(d), LOOSEST)):
             return d, y, error
-        if waited > (PATIENCE if best[2] > ROUNDED else MEMORY) or not np.isfinite(error) or time_left() <= 0:
+        if (
+            waited > (ADMM_PATIENCE if best[2] > ROUNDED else ANDERSON_MEMORY)
+            or not np.isfinite(error)
+            or time_left() <= 0
+        ):
             break
         if retreat is not None and size > last:  # the extrapolation has failed, and a plain step cannot
             v, retreat, anderson.count = retreat, None, 0

@@ -21,17 +21,16 @@ from cvxcomp.linalg.kkt import SHIFT_GROWTH, Orderings, growing, system
 from cvxcomp.outer.base import Outer
 from cvxcomp.outer.maximum import Maximum, SumLargest
 from cvxcomp.outer.piecewise import Piecewise
-from cvxcomp.subproblem.problem import Scaled
+from cvxcomp.subproblem.problem import MANY_VARIABLES, Scaled
 
-MAX_ITERATIONS = 80
-TO_BOUNDARY = 0.995
+INTERIOR_ITERATIONS = 80
+MEHROTRA_TO_BOUNDARY = 0.995
 PATIENCE = 12  # iterations without a better point: rounding has won, or there is no solution
 PROGRESS = 0.9  # of a usable error: a smaller gain is no reason to go on
-FIRST_SHIFT, LARGEST_SHIFT = 1e-7, 1e4  # added to an indefinite B for one iteration, as IPOPT does
+FIRST_CONVEXIFYING, MOST_CONVEXIFYING = 1e-7, 1e4  # added to an indefinite B for one iteration, as IPOPT does
 REFINE_BELOW = 1e-4  # until then, the regularisation is small beside the errors
 NEAR_BOUND = 30.0  # a multiplier that starts further from its bound is not expected to reach it
 GAP_SHARE = 1e-2  # of the predicted decrease: an early stop costs the outer loop nothing
-LOOSE_FROM = 100  # variables; a small problem gains more from a clear manifold
 GAP_ROOM = 10.0  # the gap is a sum over all rows, so it gets a little more tolerance
 USABLE = 1e-6  # the error up to which an unfinished answer is still worth a trial
 
@@ -84,7 +83,7 @@ def interior_point(
             <= share * (start - problem.cost(problem.c + problem.J @ d) - d @ (problem.B @ d + problem.damping * d) / 2)
         )
 
-    early = good_enough if loose and program.steps >= LOOSE_FROM else None
+    early = good_enough if loose and program.steps >= MANY_VARIABLES else None
     solution = _mehrotra(program, not problem.source.indefinite, tolerance, early, orderings)
     if solution is None:
         return None
@@ -139,7 +138,7 @@ def _mehrotra(
     excess = start / np.maximum(room, start) + np.maximum(sign * p.c[row], 0.0) * (room <= NEAR_BOUND)  # above, below
     kkt = system(p.B, p.J, orderings)
     best, waited, shift, last_gap = (d, y, np.inf), 0, 0.0, np.inf
-    for _ in range(MAX_ITERATIONS):
+    for _ in range(INTERIOR_ITERATIONS):
         pulled, z = kkt.Rt @ y, p.c + p.J @ d
         dual = p.gradient + p.B @ d + p.damping * d + pulled
         primal = z - p.q * y - accumulate(row, sign * excess, m)
@@ -161,8 +160,8 @@ def _mehrotra(
         if error <= USABLE:  # from here the regularisation would hold the error up, and the best point is safe
             kkt.sharpen()
         ratio, kkt.rough = excess / room, convex and error >= REFINE_BELOW
-        shift, compliance = shift / 5 * (shift > FIRST_SHIFT / 100), p.q + accumulate(row, ratio, m)
-        shifts = growing(shift, max(SHIFT_GROWTH * shift, FIRST_SHIFT), SHIFT_GROWTH, LARGEST_SHIFT)
+        shift, compliance = shift / 5 * (shift > FIRST_CONVEXIFYING / 100), p.q + accumulate(row, ratio, m)
+        shifts = growing(shift, max(SHIFT_GROWTH * shift, FIRST_CONVEXIFYING), SHIFT_GROWTH, MOST_CONVEXIFYING)
         if (shift := kkt.factor_shifted(p.damping, compliance, shifts, check=not convex)) == np.inf:
             break
         target = -products
@@ -173,7 +172,7 @@ def _mehrotra(
             )
             droom = -sign * dy[row]
             dexcess = pull - ratio * droom
-            share = TO_BOUNDARY if correcting else 1.0
+            share = MEHROTRA_TO_BOUNDARY if correcting else 1.0
             t = min(to_boundary(room, droom, share), to_boundary(excess, dexcess, share))
             if not correcting:
                 centring = (float((excess + t * dexcess) @ (room + t * droom)) / gap) ** 3

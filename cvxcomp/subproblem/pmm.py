@@ -12,7 +12,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from cvxcomp.linalg.arrays import EPS, Array, all_finite, largest, transposed
+from cvxcomp.linalg.arrays import ROUNDING, Array, all_finite, largest, transposed
 from cvxcomp.linalg.hessian import Hessian
 from cvxcomp.linalg.iterative import Iterative, Product
 from cvxcomp.linalg.kkt import Orderings, System, system
@@ -23,11 +23,11 @@ from cvxcomp.subproblem.problem import Scaled
 
 FIRST_GAMMA, LEAST_GAMMA = 0.3, 1e-7  # below the least, z / gamma rounds away the multipliers' digits
 NEWTON_STEPS, NEWTON_BUDGET = 150, 400  # for one iteration, and for one subproblem
-EASY, HARD = 5, 20  # Newton steps: an easy iteration earns a faster fall of gamma, a hard one a slower
+FALLS = (5, 5.0), (20, 2.0), (NEWTON_STEPS - 1, 1.5)  # of gamma, after at most so many Newton steps
 SEARCH_STEPS = 25
 FLAT_ENOUGH = 0.1  # the line search ends once the slope has shrunk to this share
-MAX_ITERATIONS = 60
-GAP_SHARE = 0.05  # of the predicted decrease: a step this good converges as fast as an exact one
+PMM_ITERATIONS = 60
+PMM_GAP_SHARE = 0.05  # of the predicted decrease: a step this good converges as fast as an exact one
 FEASIBLE = 1e-10
 FINISHING_STEPS = 30  # by conjugate gradients, each of which can cost as much as all of ADMM
 ADMM_MARGIN = 1e3  # below the tolerance, as no polish may follow
@@ -68,7 +68,7 @@ class ProximalMultipliers:
                 small
                 or steps == NEWTON_STEPS
                 or self.newton_steps + steps > self.budget
-                or largest(gradient) <= 10 * EPS / gamma
+                or largest(gradient) <= ROUNDING / gamma
             ):
                 break
             face = p.h.face(v, gamma)
@@ -88,7 +88,7 @@ class ProximalMultipliers:
         self.d, self.y = d, y
         self.gamma = max(
             LEAST_GAMMA,
-            gamma / (5.0 if steps <= EASY else 2.0 if steps <= HARD else 1.5 if steps < NEWTON_STEPS else 1.0),
+            gamma / next((fall for most, fall in FALLS if steps <= most), 1.0),
         )
 
     def _search(self, d: Array, direction: Array, v: Array, change: Array, first: float) -> float:
@@ -141,7 +141,7 @@ def proximal_multipliers(
     early = early and quadratic.factor(problem.damping, np.zeros(0))
     hard = np.append(np.isinf(problem.source.weights), np.ones(problem.c.size - problem.source.c.size, bool))
     start = problem.cost(problem.c)
-    for _ in range(MAX_ITERATIONS):
+    for _ in range(PMM_ITERATIONS):
         method.iterate()
         d, y = method.d, method.y
         error = max(largest(method.shortfall), largest(method.residual) / max(1.0, largest(y)))
@@ -159,6 +159,6 @@ def proximal_multipliers(
             value = problem.cost(z)
             gap = value - problem.cost(z - method.shortfall) - y @ method.shortfall
             gap += method.residual @ quadratic.solve(method.residual, np.zeros(0), 0)[0] / 2
-            if gap <= GAP_SHARE * (start - value - d @ (problem.B @ d + problem.damping * d) / 2):
+            if gap <= PMM_GAP_SHARE * (start - value - d @ (problem.B @ d + problem.damping * d) / 2):
                 return d, y, error
     return (d, y, error) if error <= np.sqrt(tolerance) else None

@@ -15,6 +15,8 @@ from cvxcomp.model.point import Point
 from cvxcomp.outer import piecewise
 from cvxcomp.outer.sum import Sum
 
+MANY_VARIABLES = 100  # from here, a subproblem or a Hessian costs much more than a trial point
+ELASTIC = 1e3  # in scaled units: a price on violation that puts feasibility first
 ZOOM_BELOW = 1e-2  # of a unit: a step that must be this short is solved for in units of its own
 
 

@@ -23,8 +23,6 @@ from cvxcomp.subproblem.prox import prox_step
 
 TOLERANCE = 1e-10  # for data of size one; the polish supplies the last digits
 ROUNDS, POLISH_ROUNDS = 6, 5  # corrections of a guessed manifold, and of one that a solver has found
-POLISH_GAMMAS = (1.0, 1e-3)  # the second trusts z over y, for rows that are all nearly active
-SECOND_POLISH_UP_TO = 1000  # rows
 LONG_STEP, CLARABEL_STEP = 1e-3, 1e-5  # of a unit: for our own methods, which may stop early, and for Clarabel
 HARD_SLACK = 1e-6  # the most by which an unpolished answer may break a hard constraint
 INACCURATE_ANSWERS = 4  # in a row, from a named solver that has used up its iterations on each
@@ -142,11 +140,11 @@ class Solver:
 
     def _polished(self, problem: Scaled, answer: Answer, backend: str, exact: bool) -> Step | None:
         d, y, error = answer
-        if affordable(problem) and (exact or not _accurate(problem, d, error, backend)):
-            z = problem.c + problem.J @ d
-            for gamma in POLISH_GAMMAS[: 1 if problem.c.size > SECOND_POLISH_UP_TO else None]:
-                if polished := active_set(problem, y, z, POLISH_ROUNDS, self.orderings, gamma):
-                    return problem.step(*polished)
+        worthwhile = affordable(problem) and (exact or not _accurate(problem, d, error, backend))
+        if worthwhile and (
+            polished := active_set(problem, y, problem.c + problem.J @ d, POLISH_ROUNDS, self.orderings)
+        ):
+            return problem.step(*polished)
         step, linear = problem.step(d, y, error), problem.linearisation
         hard = np.isinf(problem.source.weights)
         broken = linear.point.h.values(step.z)[hard] / linear.rows[hard]

@@ -7,7 +7,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from cvxcomp.linalg.arrays import EPS, Array
+from cvxcomp.linalg.arrays import BEYOND_ROUNDING, EPS, ROUNDING, Array
 from cvxcomp.subproblem.prox import Regulariser
 
 MEMORY = 8  # values that a trial is compared with; spectral steps are fast only if they may rise
@@ -31,7 +31,7 @@ def spectral_descent(
             length = float(r.metric @ (d * d))
             value, slope = smooth(trial)
             value += nonsmooth
-            if value <= max(recent) - SUFFICIENT * mu * length + 10 * EPS * abs(value):
+            if value <= max(recent) - SUFFICIENT * mu * length + ROUNDING * abs(value):
                 break
             mu *= 3.0
         else:
@@ -42,4 +42,4 @@ def spectral_descent(
         if mapping <= reduction * first:
             break
         mu = max(curvature / length, mu / 1e3) if curvature > 0 else mu / 3
-    return (x if recent[-1] <= level + 1e3 * EPS * abs(level) else start), mu
+    return (x if recent[-1] <= level + BEYOND_ROUNDING * EPS * abs(level) else start), mu

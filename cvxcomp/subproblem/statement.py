@@ -16,7 +16,7 @@ from cvxcomp.naming import print_plainly
 from cvxcomp.outer.sum import Sum
 from cvxcomp.subproblem.problem import Subproblem, absorb_squares
 
-DENSE_UP_TO = 250_000  # entries of a Parameter; a larger one keeps its sparsity
+WRITTEN_DENSE_UP_TO = 250_000  # entries of a Parameter; a larger one keeps its sparsity
 
 
 @dataclass(frozen=True, eq=False)
@@ -105,7 +105,7 @@ class Statement:
 
 
 def _parameter(name: str, value: Any, **attributes: bool) -> Any:
-    if sp.issparse(value) and value.shape[0] * value.shape[1] > DENSE_UP_TO and value.nnz:
+    if sp.issparse(value) and value.shape[0] * value.shape[1] > WRITTEN_DENSE_UP_TO and value.nnz:
         entries = sp.coo_array(value)
         entries.sum_duplicates()
         parameter = cp.Parameter(value.shape, name, sparsity=entries.coords)

@@ -6,7 +6,7 @@ import numpy as np
 from scipy.linalg import lapack
 
 from cvxcomp.inner.tape import Tape
-from cvxcomp.linalg.arrays import EPS, Array, largest
+from cvxcomp.linalg.arrays import EPS, ROUNDING, Array, largest
 from cvxcomp.model.composite import Composite
 from cvxcomp.model.point import Point
 from cvxcomp.subproblem.prox import Regulariser, regulariser
@@ -80,7 +80,7 @@ def minimise_quadratic(H: Array, gradient: Array, centre: Array, r: Regulariser,
                 trial[piece.entries[crossed]] = piece.roots[crossed]
             trial = np.clip(trial, r.lower, r.upper)
             (there, new_slope), level = quadratic(trial), value + r.value(x)
-            if there + r.value(trial) <= level + 10 * EPS * abs(level):
+            if there + r.value(trial) <= level + ROUNDING * abs(level):
                 x, slope = trial, new_slope
         mapping = r.prox(x - slope / r.metric, 1.0) - x
         if largest(mapping) <= accuracy * largest(x - centre) + 4 * EPS * largest(x):

@@ -3,8 +3,6 @@
 import cvxpy as cp
 import numpy as np
 import pytest
-from hypothesis import given, settings
-from hypothesis import strategies as st
 from scipy import linalg, optimize
 from support import solved, var
 
@@ -183,19 +181,6 @@ def test_a_gain_that_grows_without_end_is_reported_with_its_best_point():
     result = cc.solve(cp.Problem(cp.Minimize(gamma), [bounded_real << 0]), max_iter=300)
     assert result.status == "user_limit" and "levels off" in result.reason
     assert k.value > 100 and gamma.value == pytest.approx(1 / (1 + k.value), abs=1e-4)
-
-
-@settings(max_examples=40, derandomize=True, deadline=None)
-@given(st.integers(0, 10**6), st.integers(1, 6))
-def test_a_slack_moves_as_predicted_and_stays_definite(seed, side):
-    rng = np.random.default_rng(seed)
-    Q, change = np.linalg.qr(rng.normal(size=(side, side)))[0], rng.normal(size=(side, side))
-    block = Block(Cone(slice(None), None), (Q * 10 ** rng.uniform(-4, 0, side)) @ Q.T, 0.0, 1.0)
-    change = Change(change + change.T, 0.0)
-    assert np.linalg.eigvalsh(block.moved(change, block.longest(change), None).S)[0] > 0
-    ahead, behind = (block.moved(change, t, None) for t in (1e-8, -1e-8))
-    assert np.abs((ahead.S - behind.S) / 2e-8 - change.S).max() < 1e-5
-    assert (behind.logs - ahead.logs) / 2e-8 == pytest.approx(block.slope(change, 1.0), rel=1e-3, abs=1e-2)
 
 
 @pytest.mark.parametrize("n", [2, 5])

@@ -6,7 +6,8 @@ import cvxpy as cp
 import numpy as np
 import pytest
 from families import fit
-from support import charalambous, hs56, hs71
+from scipy.linalg import solve_continuous_are
+from support import charalambous, hs56, hs71, var
 
 import cvxcomp as cc
 from cvxcomp.driver import attempts, local, remedies
@@ -59,8 +60,22 @@ def removable_pole(_):
     return cp.Problem(cp.Minimize((cc.sin(x) / x - 2 / np.pi) ** 2 + (x + np.pi / 2) ** 2)), {}, 0.0
 
 
+def large_gain(_):
+    A, B, identity = np.array([[0.1, 1], [-1, 0.1]]), np.array([[0], [0.01]]), np.eye(2)
+    K, P = var(0 * B.T), var(identity, symmetric=True)
+    lyapunov = (A + B @ K).T @ P + P @ (A + B @ K) + identity + K.T @ K
+    value = np.trace(solve_continuous_are(A, B, identity, np.eye(1)))
+    return cp.Problem(cp.Minimize(cp.trace(P) / value), [lyapunov << 0, P >> 0]), {}, 1.0
+
+
+def product_on_its_bounds(_):
+    x = var(np.full(3, 1.01))
+    volume = cp.prod(x - 1) - cp.sum(x - 1) / 10
+    return cp.Problem(cp.Minimize(cp.sum(x)), [volume >= 1, x >= 1]), {}, 3 + 3 * np.roots([1, 0, -0.3, -1]).real.max()
+
+
 def duration_at_zero(monkeypatch):
-    ways = [way for way in attempts.WAYS if way.name not in ("off the flat", "new start")]  # they would help too
+    ways = [way for way in attempts.WAYS if way.name != "new start"]  # it would help too
     monkeypatch.setattr(attempts, "WAYS", ways)
     x, v, u, T = (cp.Variable(k, value=np.zeros(k)) for k in (5, 5, 4, ()))
     ends = [x[0] == 0, v[0] == 0, x[4] == 900, v[4] == 0, cp.abs(u) <= 0.01, T >= 0]
@@ -81,6 +96,8 @@ NEEDS = {
     "feasibility restoration": infeasible_start,
     "rescaling": stale_units,
     "reformulation": edge_of_a_domain,
+    "margins": large_gain,
+    "off the flat": product_on_its_bounds,
     "leaving the tail": wrong_time_constant,
     "pole crossing": removable_pole,
     "other method": duration_at_zero,
@@ -104,3 +121,12 @@ def test_a_model_is_solved_with_it_and_not_without(name, monkeypatch):
     problem, options, _ = NEEDS[name](monkeypatch)
     with suppress(cc.SolverError):
         assert cc.solve(problem, **options).status != "optimal"
+
+
+@pytest.mark.parametrize("name", ["margins", "off the flat", "new start"])
+def test_the_seed_decides_where_it_starts_again(name, monkeypatch):
+    def objectives(seed):
+        problem, options, _ = NEEDS[name](monkeypatch)
+        return [(row.objective, row.violation) for row in cc.solve(problem, seed=seed, **options).history]
+
+    assert objectives(1) == objectives(1) != objectives(2)

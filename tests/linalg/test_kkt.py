@@ -8,9 +8,7 @@ from cvxcomp.linalg import kkt
 from cvxcomp.linalg.hessian import Hessian
 
 
-@pytest.mark.parametrize(
-    ("kind", "n"), [("Pivoted", 6), ("Condensed", 80), ("Condensed", 300), ("Sparse", 80), ("Wide", 80)]
-)
+@pytest.mark.parametrize(("kind", "n"), [("Pivoted", 6), ("Condensed", 80), ("Condensed", 300), ("Sparse", 80)])
 def test_linear_systems_agree_with_numpy(kind, n):
     rng = np.random.default_rng(0)
     H, R = np.diag(rng.uniform(1, 2, n)), np.vstack([rng.normal(size=(n // 3, n)), np.eye(n)[:2]])
@@ -22,6 +20,24 @@ def test_linear_systems_agree_with_numpy(kind, n):
     expected = np.linalg.solve(np.block([[hessian.toarray() + 0.1 * np.eye(n), R.T], [R, -np.diag(q)]]), rhs)
     np.testing.assert_allclose(np.concatenate(system.solve(rhs[:n], rhs[n:])), expected, atol=1e-9)
     assert not kkt.system(Hessian(store(-H)), store(R), kkt.Orderings()).factor(np.zeros(n), q)
+
+
+def test_rows_of_a_few_entries_stay_out_of_the_dense_product():
+    R = np.vstack([np.random.default_rng(0).normal(size=(20, 300)), np.eye(300)])
+    assert kkt.system(Hessian(np.eye(300)), R, kkt.Orderings()).full.shape == (20, 300)
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_many_stiff_rows_are_reduced_to_a_triangle_without_losing_the_soft_ones(seed):
+    rng, n, k = np.random.default_rng(seed), 12, 150
+    H, R, d = rng.normal(size=(n, n)), rng.normal(size=(k, n)), rng.normal(size=n)
+    R[:5, 4:], q = 0.0, np.concatenate([np.full(5, 1e-12), 10 ** rng.uniform(-6, -3, k - 5)])
+    system, w = kkt.system(Hessian(H + H.T), R, kkt.Orderings(), pivoting=True), rng.normal(size=k)
+    assert system.factor(np.zeros(n), q) and isinstance(system.rest, kkt.Triangular)
+    found = system.solve((H + H.T) @ d + R.T @ w, R @ d - q * w)
+    np.testing.assert_allclose(found[0], d, atol=1e-12)
+    np.testing.assert_allclose(found[1][5:], w[5:], atol=1e-7)
+    assert not kkt.system(Hessian(-1e9 * np.eye(n)), R, kkt.Orderings(), pivoting=True).factor(np.zeros(n), q)
 
 
 @pytest.mark.parametrize("stiffest", [1.0, 1e7])

@@ -57,8 +57,22 @@ def test_explain_and_the_log_name_the_stage_that_runs(make, options, stage, step
     problem = make()
     (line,) = (line for line in str(cc.explain(problem, **options)).splitlines() if line.split()[0] == "first")
     result = cc.solve(problem, verbose=True, **options)
-    assert stage in line and f"first {stage}" in capsys.readouterr().out
+    log = capsys.readouterr().out
+    assert stage in line and f"first {stage}" in log and f" {result.history[1].step} step" in log.splitlines()[-1]
     assert result.status == "optimal" and result.history[1].step in steps
+
+
+@pytest.mark.parametrize(
+    ("make", "solver"),
+    [
+        (lambda: lasso(300), "prox"),
+        (lambda: lasso(20), "interior"),
+        (convex, cp.CLARABEL),
+        (lambda: flight(10), "barrier"),
+    ],
+)
+def test_the_result_names_what_took_its_steps(make, solver):
+    assert cc.solve(make()).solver == solver
 
 
 @pytest.mark.parametrize(
