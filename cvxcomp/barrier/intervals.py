@@ -18,6 +18,7 @@ from cvxcomp.linalg.arrays import NO_VALUES, Array, accumulate, largest
 from cvxcomp.model.point import Point
 from cvxcomp.subproblem.interior import finite_ends, to_boundary
 
+RELAXED = 1e-11  # of its terms: lent to each inequality but the bounds, so that two opposite ones leave an interior
 UNEVEN = 0.2  # the spread in the logarithms' weights; equal ones would keep a symmetric start on a saddle
 DROPPED = 1e30  # the compliance of a row where h has no curvature
 
@@ -42,6 +43,7 @@ class Ends:
         self.kinked[self.fixing] = False
         self.bound, self.hard = bound & self.kinked, np.isinf(weights)
         self.equality = self.kinked & np.isinf(self.lo) & np.isinf(self.hi)
+        self.relaxed = RELAXED * (self.kinked & ~bound & ~model.objective & (self.lo == 0)) / units.rows
         self.row, self.sign, self.prices = finite_ends(self.lo, self.hi, self.kinked)
         self.weights = 1 + UNEVEN * np.sin(np.arange(self.row.size) ** 2.0)
 
@@ -80,7 +82,7 @@ class Intervals:
     def __init__(self, ends: Ends, point: Point, slacks: Array, y: Array, room: Array) -> None:
         self.ends, self.point, self.slacks, self.room = ends, point, slacks, room
         self.index, self.y = np.arange(y.size), np.where(ends.kinked, y, point.slopes / ends.units.to_model)
-        z = ends.units.values(point)
+        z = ends.units.values(point) - ends.relaxed * point.trace.magnitude
         self.residual = (z - ends.by_row(ends.sign * slacks)) * (ends.kinked & ~ends.bound)
         self.cost = float(point.values @ point.model.smooth) / ends.units.factor + float(ends.prices @ slacks)
         self.logs = float(ends.weights @ np.log(slacks / (1 + DRIFT * slacks)))

@@ -17,7 +17,7 @@ from cvxcomp.model.point import Point
 
 TO_BOUNDARY = 0.99  # tau_min of Waechter and Biegler
 SHORTEST = 1e-6  # of the first length
-REACH, MATRIX_REACH = 10.0, 2.0  # the longest step, in sizes of a variable; a bilinear set bends sooner
+REACH, MATRIX_REACH = 100.0, 2.0  # the longest step, in sizes of a variable; a bilinear set bends sooner
 PROJECTIONS = 6  # Gauss-Newton steps onto the slacks of matrices; they converge quadratically if at all
 NEARLY_MET = 0.1  # of the slacks: a miss that is not worth another
 PROJECTION_DAMPING = 1e-6  # times beta, as a projection need not move every variable

@@ -38,7 +38,7 @@ BARELY, DAMPED = 1e-2, 100.0  # the same where a verdict rests on it, and the sh
 LEAST_DAMPING, DAMPING_FACTOR = 1e-4, 4.0  # times beta; and by what it changes
 JAMMED, JAMMED_STEPS = 1e-2, 10  # this many steps in a row, each this short
 HEAVY_SHIFT = 1e5  # an inertia correction from which a full step counts as that short
-NOISY, NOISY_STEPS = 1e-9, 30  # below this beta, so many steps without a fall show that rounding holds them up
+NOISY, HELD_UP = 1e-9, 30  # below this beta, so many steps without a fall show that rounding holds them up
 OUTSIDE_STEPS = 150  # for one beta. Where nothing is violated each step is a sure descent
 OUTGROWN, MATRIX_OUTGROWN = 1e10, 1e6  # units; further out, a slack would be lost in the rounding of its row
 
@@ -55,10 +55,10 @@ def path(start: Interior, beta: float, orderings: Orderings, admits: Admits, car
     jammed = steps = 0
     while jammed < JAMMED_STEPS and largest(units.sizes(newton.at.point)) < (MATRIX_OUTGROWN if matrices else OUTGROWN):
         while beta > LAST_BETA * unit and _is_near_path(newton, beta, careful):
-            unit = units.objective_share(newton.at.point)
+            unit = units.objective_share(newton.at.point) if matrices else 1.0
             beta, steps = max(FALL * beta if matrices else min(FALL * beta, beta**POWER), LAST_BETA * unit), 0
             accepts.clear()
-        if steps >= _most_steps(beta / unit, newton.at):
+        if steps >= _most_steps(beta / unit, newton.at.violation, start.violation):
             return
         if not (found := line_search(newton, beta, accepts, admits)):
             return
@@ -81,10 +81,11 @@ def _is_near_path(newton: Newton, beta: float, careful: bool = False) -> bool:
     return largest(direction.d / at.units.sizes(at.point)) <= ROUNDING
 
 
-def _most_steps(beta: float, at: Interior) -> float:
-    if beta < NOISY:
-        return NOISY_STEPS
-    return OUTSIDE_STEPS if at.violation > 0 else np.inf
+def _most_steps(beta: float, violation: float, first: float) -> float:
+    """For one beta. Steps that have not even halved a large first violation are as good as held up."""
+    if beta < NOISY or violation > first / 2 > 1 / 2:
+        return HELD_UP
+    return OUTSIDE_STEPS if violation > 0 else np.inf
 
 
 def _damped(newton: Newton, found: Found, beta: float) -> Shifts:

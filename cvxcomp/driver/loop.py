@@ -224,7 +224,9 @@ class Driver:
         """If the steps keep their length while their gain vanishes, and the ray ahead never rises."""
         run, point = self.run, self.run.iterate.point
         step = self.trail.steady_step(recession.SMALL_GAIN * run.tol)
-        if step is None or self.goal or run.model.tape.has_black_box or not run.iterate.residuals.feasible:
+        if step is None or self.goal or run.model.tape.has_black_box:
+            return None
+        if not (run.iterate.residuals.feasible or run.model.unconstrained):
             return None
         if not (limit := recession.along(point, step, run.scale.size(point.x), run.tol)):
             return None

@@ -21,8 +21,7 @@ from cvxcomp.subproblem.choice import general_choice
 
 WARM_SHARE = 1e-6  # of the first mu, for a start on a known manifold
 SLOW_ITERATIONS = 12  # of prox steps without a tenfold gain in stationarity
-NEARLY_SOLVED = 1e-5  # the KKT residual from which SQP no longer gives way to the path
-MORE_PATIENT = 4  # times as many trials, in SQP's next turn
+NEARLY_SOLVED = 1e-5  # the KKT residual, or the share of a fit's first residuals, from which SQP no longer gives way to the path
 AFTER_A_PATH = 8  # times fewer trials, on a model where the path has proved itself
 
 
@@ -69,7 +68,7 @@ class Stages:
             else:
                 yield from self._sqp_steps(mu)
                 self._waiting.append(Kind.PATH)
-                self._patience *= MORE_PATIENT
+                self._patience = inf
 
     def polish(self) -> Trial | None:
         return self._by_prox.polish() if self._by_prox else newton_polish(self._run, self._least_mu, self._curvature)
@@ -90,7 +89,10 @@ class Stages:
         run, identified, self._identified = self._run, self._identified, True
         left = self._patience / AFTER_A_PATH if self._path_arrived else self._patience
         trials = auto(run, self._rule, mu, self._curvature, identified)
+        first = run.iterate.point.objective
         while left > 0:
             yield next(trials)
-            left = inf if run.iterate.residuals.error <= NEARLY_SOLVED or run.merit.dependent else left - 1
+            point, _, residuals, *_ = run.iterate
+            fitted = residuals.feasible and 0 <= point.objective < NEARLY_SOLVED**2 * first
+            left = inf if residuals.error <= NEARLY_SOLVED or fitted or run.merit.dependent else left - 1
         return Ending(Cause.SLOW)

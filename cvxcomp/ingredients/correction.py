@@ -7,10 +7,12 @@ from collections.abc import Callable
 from cvxcomp.ingredients.iterate import Trial
 from cvxcomp.ingredients.rules import GOOD, POOR
 from cvxcomp.ingredients.run import Run
+from cvxcomp.linalg.arrays import largest
 from cvxcomp.subproblem.conic import EmptySubproblem
 from cvxcomp.subproblem.problem import Step, Subproblem
 
 CORRECTIONS = 4  # repeated while each halves the shortfall: along a sharp bend one is too few
+HOPELESS = 1e3  # times the step, in scaled units: an error of the linearisation that no shorter step could cancel
 
 # Solves the corrected subproblem, given the last solution and whether the step is poor without a correction.
 Resolve = Callable[[Subproblem, Step, bool], Step | None]
@@ -25,6 +27,8 @@ def corrected(run: Run, step: Step, resolve: Resolve | None = None) -> Trial:
         if trial.ratio >= GOOD or not trial.point.finite or run.model.linear[1:].all():
             break
         problem = step.problem.but(c=trial.point.c - origin.push(latest.d), weights=run.merit.weights)
+        if _beyond_correction(problem, step):
+            break
         try:
             again = resolve(problem, latest, trial.ratio < POOR) if resolve else run.solver.solve(problem, latest.y)
         except EmptySubproblem:
@@ -36,3 +40,10 @@ def corrected(run: Run, step: Step, resolve: Resolve | None = None) -> Trial:
         if not trial.predicted - trial.actual < shortfall / 2:
             break
     return trial
+
+
+def _beyond_correction(shifted: Subproblem, step: Step) -> bool:
+    """Whether the step has overshot so far, as up an exponential, that the shifted subproblem is not worth solving."""
+    linear = shifted.linearisation
+    error = (shifted.c - linear.point.c) / linear.rows
+    return largest(error[1:]) > HOPELESS * max(largest(step.d / linear.unit), 1.0)

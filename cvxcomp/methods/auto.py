@@ -24,6 +24,7 @@ from cvxcomp.subproblem.choice import INTERIOR, PMM
 from cvxcomp.subproblem.problem import MANY_VARIABLES, Step, Subproblem
 from cvxcomp.subproblem.solver import Solver
 
+HALVINGS = 3  # of a rejected step, before a large subproblem is solved again with a larger mu
 DAMPING = 1e-2  # times the KKT residual, which keeps the rate quadratic
 FLAT_DAMPINGS = (1.0, 100.0)  # the same, in turn, where an undamped step near a solution fails
 SOME_DECREASE = 1e-4  # of the predicted decrease: makes a trial worth showing to the rule
@@ -44,6 +45,10 @@ def auto(run: Run, rule: StepRule, mu: float, curvature: Curvature, identified: 
         checked = trial.kind == "newton" and curvature.exact
         curvature.learn(trial := trial._replace(accepted=accepted, inertia_checked=checked))
         yield trial
+        if not accepted and (part := _backtracked(run, trial)):
+            accepted = fresh = rule.accepts(part)
+            mu = max(mu, rule.next_mu(part, accepted))
+            yield part.judged(accepted)
 
 
 def newton_polish(run: Run, mu: float, curvature: Curvature) -> Trial | None:
@@ -103,6 +108,18 @@ def _convex_trial(run: Run, mu: float, curvature: Curvature) -> Trial:
         if better and better.actual >= trial.actual and better.ratio >= SOME_DECREASE:
             return better
     return trial._replace(kind="sqp")
+
+
+def _backtracked(run: Run, trial: Trial) -> Trial | None:
+    """A fraction of a rejected step, where that costs much less than another subproblem."""
+    if run.model.n < MANY_VARIABLES or run.merit.fixed == np.inf or (step := trial.step) is None:
+        return None
+    y, c = run.iterate.y, run.iterate.point.c
+    for t in 0.5 ** np.arange(1, HALVINGS + 1):
+        part = run.evaluate(Step(step.problem.but(B=None), t * step.d, y + t * (step.y - y), c + t * (step.z - c)))
+        if part.predicted > 0 and part.ratio >= SOME_DECREASE:
+            return part._replace(kind=trial.kind, step=None, value_function=np.nan)
+    return None
 
 
 def _on_manifold(solver: Solver, or_whole: bool, problem: Subproblem, last: Step, needed: bool) -> Step | None:

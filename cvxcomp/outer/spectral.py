@@ -128,7 +128,7 @@ class NegativeSemidefinite(Spectral):
         return hinge(self.order).rescaled(weight.repeat(self.order), np.ones(self.order))
 
     def group_values(self, groups: Array) -> Array:
-        return np.maximum(np.linalg.eigvalsh(self.matrix(groups[0])), 0.0).sum(keepdims=True)
+        return np.array([np.maximum(np.linalg.eigvalsh(self.matrix(groups[0])), 0.0).sum()])
 
     def least_weights(self, y: Array) -> Array:
         """The Frobenius norm, which bounds the largest eigenvalue without a decomposition."""
