@@ -6,6 +6,8 @@ from collections.abc import Callable, Iterator
 from copy import copy
 from itertools import islice
 
+import numpy as np
+
 from cvxcomp.barrier.interior import Opening, first_interior, has_barrier, has_nonlinear_inequality, pushed_inside
 from cvxcomp.barrier.path import BARRIER, TESTED_AT, path
 from cvxcomp.barrier.phase_one import phase_one
@@ -23,7 +25,7 @@ from cvxcomp.subproblem.problem import ELASTIC
 # A path that jams goes on with elastic constraints, and then with hard ones.
 OPENINGS = Opening(0.1, 1e-2), Opening(0.1, 1e-2, penalty=ELASTIC), Opening(0.1, 1e-2)
 RESUMED = Opening(1e-6, 1e-4)  # near the end of an earlier path, as the whole would lead to the same point
-CURVED_STEPS = 5  # at one of those, on a curved manifold
+FINISHING = 5  # Newton's, after one test
 PATH_STEPS = 1000  # on all paths together
 ARRIVED = 1e-6  # of the error on a path that breaks off: from here SQP can finish
 RUNNING_FROM = 1e-8  # beta; at a larger one, variables that grow may yet settle
@@ -51,8 +53,7 @@ def barrier(run: Run, polish: Polish, resumed: bool, attempt: int, seed: int) ->
             break
         start = first_interior(Units(point, Scale(run.model, point, True)), point, opening, y)
         steps = zip(left, path(start, opening.beta, run.solver.orderings, run.admits), strict=False)
-        follow = _to_its_end if run.model.h.curved else _until_the_manifold_shows
-        ending = yield from follow(run, (trial for _, trial in steps), polish)
+        ending = yield from _tested(run, (trial for _, trial in steps), polish)
         if ending.cause is not Cause.STALL:
             return ending
         point = run.iterate.point
@@ -61,39 +62,17 @@ def barrier(run: Run, polish: Polish, resumed: bool, attempt: int, seed: int) ->
     return Ending()
 
 
-def _until_the_manifold_shows(run: Run, steps: Iterator[Trial], polish: Polish) -> Trials:
-    """The path's trials, until a Newton step on the manifold succeeds, or the path ends."""
-    tested_at, last = list(TESTED_AT), None
-    for last in steps:
-        error, violation = _errors(last)
-        if error > tested_at[0]:
-            yield last
-            continue
-        if violation > max(GIVEN_WAY * tested_at[0], ARRIVED):
-            yield last
-            return Ending()
-        tested_at = _after(tested_at, error)
-        yield last._replace(residuals=None)
-        if step := polish():
-            yield step
-        if step or not tested_at:
-            return Ending(Cause.IDENTIFIED)
-    if last is None or max(_errors(last)) > ARRIVED:
-        return Ending()
-    yield last._replace(residuals=None)
-    return Ending(Cause.IDENTIFIED)
-
-
-def _to_its_end(run: Run, steps: Iterator[Trial], polish: Polish) -> Trials:
-    """The same on a curved manifold, where SQP steps cost far more than the path's. It stops only for a solution."""
+def _tested(run: Run, steps: Iterator[Trial], polish: Polish) -> Trials:
+    """The path's trials. A few near its end get the full test and Newton steps, and there the driver may stop."""
     tested_at, best, centres = list(TESTED_AT), None, dict[float, Point]()  # the last point inside, for each beta
+    bilinear = has_nonlinear_inequality(run.model)
     for trial in steps:
         error, violation = _errors(trial)
-        if violation <= run.tol and _is_inside(trial.point):
+        if run.model.h.curved and violation <= run.tol and _is_inside(trial.point):
             if trial.mu not in centres and trial.mu < RUNNING_FROM and (ending := _recession(run, centres)):
                 return ending
             centres[trial.mu] = trial.point.bare()
-        if violation <= run.tol and (best is None or error <= _errors(best)[0] or _errors(best)[0] > TESTED_AT[0]):
+        if best is None or _errors(best)[0] > ARRIVED or max(error, violation) <= max(_errors(best)):
             best = trial
         if not tested_at or error > tested_at[0]:
             yield trial
@@ -102,17 +81,29 @@ def _to_its_end(run: Run, steps: Iterator[Trial], polish: Polish) -> Trials:
             return Ending()
         else:
             tested_at = _after(tested_at, error)
-            yield trial._replace(residuals=None)
-            yield from islice(iter(polish, None), CURVED_STEPS)
+            yield from _finish(run, trial, polish)
+            if not (tested_at or bilinear):
+                return Ending(Cause.IDENTIFIED)
     if ending := _recession(run, centres):
         return ending
-    if best is None or best.mu > TESTED_AT[0]:
+    # In ill-conditioned matrices, rounding keeps the path's own error up.
+    if best is None or not (min(centres, default=np.inf) <= TESTED_AT[0] or max(_errors(best)) <= ARRIVED):
         return Ending()
-    yield best._replace(residuals=None)
-    yield from islice(iter(polish, None), CURVED_STEPS)
-    if has_nonlinear_inequality(run.model) and _is_inside(best.point) and run.iterate.residuals.feasible:
+    yield from _finish(run, best, polish)
+    if bilinear and _is_inside(best.point) and run.iterate.residuals.feasible:
         return Ending(Cause.PATH_END, reason=DEGENERATE.format(run.iterate.residuals.error))
     return Ending(Cause.IDENTIFIED)
+
+
+def _finish(run: Run, trial: Trial, polish: Polish) -> Iterator[Trial]:
+    """The trial for the full test, and Newton steps from it while they converge."""
+    yield trial._replace(residuals=None)
+    errors = [np.inf]
+    for step in islice(iter(polish, None), FINISHING):
+        yield step
+        errors.append(run.iterate.residuals.error)
+        if errors[-1] > errors[-2] / 2:
+            return
 
 
 def _is_inside(point: Point) -> bool:

@@ -21,7 +21,7 @@ from cvxcomp.subproblem.choice import general_choice
 
 WARM_SHARE = 1e-6  # of the first mu, for a start on a known manifold
 SLOW_ITERATIONS = 12  # of prox steps without a tenfold gain in stationarity
-NEARLY_SOLVED = 1e-5  # the KKT residual, or the share of a fit's first residuals, from which SQP no longer gives way to the path
+NEARLY_SOLVED = 1e-5  # of the error, or of a fit's first residuals: from here SQP no longer gives way to the path
 AFTER_A_PATH = 8  # times fewer trials, on a model where the path has proved itself
 
 
