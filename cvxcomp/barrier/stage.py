@@ -4,10 +4,12 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator
 from copy import copy
-from itertools import islice
+from functools import partial
+from itertools import islice, takewhile
 
 import numpy as np
 
+from cvxcomp.barrier.filter import LARGE_VIOLATION
 from cvxcomp.barrier.interior import Opening, first_interior, has_barrier, has_nonlinear_inequality, pushed_inside
 from cvxcomp.barrier.path import BARRIER, TESTED_AT, path
 from cvxcomp.barrier.phase_one import phase_one
@@ -15,6 +17,7 @@ from cvxcomp.barrier.units import Units
 from cvxcomp.ingredients.iterate import Cause, Ending, Iterate, Trial, Trials
 from cvxcomp.ingredients.projection import project, scaled_violation
 from cvxcomp.ingredients.run import Run
+from cvxcomp.linalg.arrays import largest
 from cvxcomp.model.point import Point
 from cvxcomp.model.scaling import Scale
 from cvxcomp.optimality import status
@@ -51,9 +54,10 @@ def barrier(run: Run, polish: Polish, resumed: bool, attempt: int, seed: int) ->
     for opening in openings if all(map(has_barrier, run.model.h.parts[1:])) else ():
         if not (point := pushed_inside(point, run.scale.unit, opening.push)).differentiable:
             break
-        start = first_interior(Units(point, Scale(run.model, point, True)), point, opening, y)
-        steps = zip(left, path(start, opening.beta, run.solver.orderings, run.admits), strict=False)
-        ending = yield from _tested(run, (trial for _, trial in steps), polish)
+        units = Units(point, Scale(run.model, point, True))
+        trials = path(first_interior(units, point, opening, y), opening.beta, run.solver.orderings, run.admits)
+        within = takewhile(partial(_within, units), (trial for _, trial in zip(left, trials, strict=False)))
+        ending = yield from _tested(run, within, polish)
         if ending.cause is not Cause.STALL:
             return ending
         point = run.iterate.point
@@ -104,6 +108,11 @@ def _finish(run: Run, trial: Trial, polish: Polish) -> Iterator[Trial]:
         errors.append(run.iterate.residuals.error)
         if errors[-1] > errors[-2] / 2:
             return
+
+
+def _within(units: Units, trial: Trial) -> bool:
+    """False once the objective has outgrown the price of elastic constraints, which the filter does not see."""
+    return largest(trial.point.violations / units.rows) <= LARGE_VIOLATION
 
 
 def _is_inside(point: Point) -> bool:

@@ -2,11 +2,14 @@
 
 from __future__ import annotations
 
+from contextlib import suppress
+
 import numpy as np
 
 from cvxcomp.ingredients.iterate import Iterate
 from cvxcomp.ingredients.merit import GROWTH, LARGEST_PENALTY, Merit
 from cvxcomp.linalg.arrays import BEYOND_ROUNDING, largest
+from cvxcomp.subproblem.conic import EmptySubproblem
 from cvxcomp.subproblem.problem import Step, Subproblem
 from cvxcomp.subproblem.solver import Solver
 
@@ -21,7 +24,9 @@ def steer(merit: Merit, solver: Solver, iterate: Iterate, step: Step) -> Step:
     now, least, lost = merit.violation(iterate.point.values), None, negligible(merit, iterate)
 
     def solved(problem: Subproblem) -> Step:
-        return solver.solve(problem, step.y, guess=merit.model.n < COLD_FROM) or step
+        with suppress(EmptySubproblem):  # a solver's mistake, as the weights do not change what is feasible
+            return solver.solve(problem, step.y, guess=merit.model.n < COLD_FROM) or step
+        return step
 
     left = linearised_violation(merit, step)
     for _ in range(RAISES):
