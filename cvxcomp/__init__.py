@@ -45,6 +45,7 @@ from cvxcomp.ingredients.rules import StepRule
 from cvxcomp.plotting import play_landscape, plot_landscape
 from cvxcomp.report.plots import plot_runs
 from cvxcomp.result import Result
+from cvxcomp.tracing.functions import odeint, scan, traced, vmap
 
 __version__ = "0.2.0"
 
@@ -75,6 +76,7 @@ __all__ = [
     "kron",
     "linearize",
     "mcp",
+    "odeint",
     "path",
     "penalize",
     "play_landscape",
@@ -84,6 +86,7 @@ __all__ = [
     "proximable",
     "quad_form",
     "scad",
+    "scan",
     "sigmoid",
     "sin",
     "sinh",
@@ -92,7 +95,9 @@ __all__ = [
     "steps",
     "tan",
     "tanh",
+    "traced",
     "tukey",
+    "vmap",
 ]
 
 _cp.Problem.register_solve("composite", _solve_for_value)

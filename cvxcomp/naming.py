@@ -106,7 +106,7 @@ def _spell(node: Any, depth: int, binding: int, every_argument: bool = False) ->
         return _spell(node.args[0], depth, binding)
 
     def arguments(strength: int) -> list[str]:
-        args = node.args
+        args = node.args[: getattr(node, "given", None)]  # a traced call also holds what its body closes over
         if every_argument or len(args) <= MAX_ARGUMENTS:
             return [_spell(arg, depth + 1, strength, every_argument) for arg in args]
         first, second, last = (_spell(arg, depth + 2, strength) for arg in (args[0], args[1], args[-1]))

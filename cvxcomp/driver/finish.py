@@ -73,7 +73,7 @@ def inside_domains(point: Point, orderings: Orderings, always: bool = False) -> 
         or limits.near_edge(point.trace, INSIDE * np.abs(x))
     ):
         return x
-    slacks = {int(slack.variable.cols[0]): slack.value for slack in model.graph.slacks}
+    slacks = {int(slack.variable.cols[0]): slack.value for slack in model.graph.slacks if slack.tied}
     forms = [slacks.get(int(op.args[0].slots[0]), op.args[0]) for op in ops]
     domains = np.array([op.rule.domain for op in ops if isinstance(op.rule, Unary)])
     tape, (lower, upper) = Tape(model.graph, forms), domains.repeat([form.size for form in forms], axis=0).T

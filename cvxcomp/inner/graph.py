@@ -98,6 +98,7 @@ class Graph:
         self.baked: list[Any] = []  # expressions of Parameters whose values count as constants
         self.factors: list[Factor] = []
         self.hidden_constraints: list[Any] = []  # on slacks
+        self.equations: list[tuple[Any, Form]] = []  # forms that must be zero, each with the expression that needs it
         self._owners = np.zeros(256, np.intp)
 
     def variable(self, size: int, node: Any) -> Form:

@@ -11,6 +11,7 @@ import numpy as np
 import scipy.sparse as sp
 from cvxpy.atoms.affine.unary_operators import NegExpression
 
+from cvxcomp.atoms.body import BESIDE, Body
 from cvxcomp.errors import ModelError, UnsetParameterError
 from cvxcomp.inner.form import Form, labels
 from cvxcomp.inner.graph import Graph
@@ -43,6 +44,13 @@ class Lowering:
         self._rules: dict[type, AtomRule] = {}
         self.entries: dict[Hashable, Form] = {}  # by expression and index, as a model may name x[i] many times
         self._labels: dict[Shape, Array] = {}
+        self.templates: dict[Body, Any] = {}
+
+    def nested(self, graph: Graph, variables: Mapping[int, Form]) -> Lowering:
+        """One for a body, which shares the templates of the bodies inside it."""
+        low = Lowering(graph, self.table, variables)
+        low.templates = self.templates
+        return low
 
     def form(self, node: Any) -> Form:
         """The form of any expression."""
@@ -95,22 +103,21 @@ class Lowering:
         lowered = self._lowered
         stack: list[tuple[Any, int, Any]] = [(root, first := id(root), None)]
         while stack:
-            node, key, children = stack[-1]
-            del stack[-1]
+            node, key, children = stack.pop()
             if key in lowered:
                 continue
             if children is None:
                 kind = _KINDS[node.__class__] if node.__class__ in _KINDS else _learn_kind(node.__class__)
                 if kind is cp.Constant or kind is cp.Parameter:
                     lowered[key] = require_finite(node.value, node) if kind is cp.Constant else self._pending(node)
-                    self._visited += (node,)
+                    self._visited.append(node)
                     continue
                 args = () if key in self.overrides else node.args if kind is None else kind(node)
                 children = [*map(id, args)]
                 stack += ((node, key, children), *zip(args[::-1], children[::-1], repeat(None)))
             else:
                 lowered[key] = self._atom(node, key, children)
-                self._visited += (node,)
+                self._visited.append(node)
         return lowered[first]
 
     def _pending(self, parameter: Any) -> Any:
@@ -198,10 +205,7 @@ class NonFiniteData(ModelError):
 
 # An atom's arguments, where CVXPY keeps constants beside them or they are no expressions.
 CHILDREN: dict[str, Callable[[Any], list[Any]]] = {
-    "Power": lambda node: [*node.args, node.p],
-    "PowerApprox": lambda node: [*node.args, node.p],
-    "huber": lambda node: [*node.args, node.M],
-    "HuberAtom": lambda node: [*node.args, node.M],
+    **dict.fromkeys(BESIDE, lambda node: [*node.args, getattr(node, BESIDE[type(node).__name__])]),
     "indicator": lambda node: [],
     "PartialProblem": lambda node: [],
 }

@@ -126,8 +126,12 @@ def elementwise_extreme(sign: int) -> AtomRule:
 
 
 def huber(low: Lowering, node: Any) -> Form:
-    graph, x, M = low.graph, low.form(node.args[0]), node.M
-    x = modulus(graph, x) if x.is_complex else x
+    x = low.form(node.args[0])
+    return huber_of(low, modulus(low.graph, x) if x.is_complex else x, node.M)
+
+
+def huber_of(low: Lowering, x: Form, M: Any) -> Form:
+    graph = low.graph
     graph.baked.append(M)
 
     def expansion() -> Form:

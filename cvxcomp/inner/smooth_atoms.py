@@ -80,11 +80,13 @@ def power(low: Lowering, node: Any) -> Form:
 
 def variable_power(low: Lowering, node: Any) -> Form:
     graph, (base, exponent) = low.graph, elementwise_arguments(low, node)
-    if low.varies(node.args[1]):
+    if exponent.degree > Degree.LITERAL and low.varies(node.args[1]):
         if base.origin is not None and base.origin.kind in ("abs", "norm2"):  # a solution may well make it zero
             return graph.apply(rules.POWER, [base, exponent])
         return graph.apply(rules.EXP, [graph.multiply(exponent, graph.apply(rules.LOG, [base]))])
-    exponents = np.broadcast_to(dense(low.constant(node.args[1])), node.shape).ravel(order="F")
+    exponents = exponent.offset
+    if exponent.degree > Degree.LITERAL:
+        exponents = np.broadcast_to(dense(low.constant(node.args[1])), node.shape).ravel(order="F")
     members = [np.flatnonzero(exponents == p) for p in np.unique(exponents)]
     parts = [raised(graph, base.take(index), float(exponents[index[0]])) for index in members]
     return concatenate(parts).take(np.concatenate(members).argsort())

@@ -4,7 +4,7 @@ from typing import Any
 
 import cvxpy as cp
 
-from cvxcomp.inner import affine_atoms, nonsmooth_atoms, smooth_atoms
+from cvxcomp.inner import affine_atoms, calls, nonsmooth_atoms, smooth_atoms
 from cvxcomp.inner.form import Form
 from cvxcomp.inner.lowering import AtomRule, Lowering, refusal
 
@@ -46,6 +46,7 @@ TABLE: dict[str, AtomRule] = (
     affine_atoms.RULES
     | smooth_atoms.RULES
     | nonsmooth_atoms.RULES
+    | calls.RULES
     | {"PartialProblem": _partial_problem, "Excess": _excess}
     | {name: _refuse(*why) for name, why in REFUSED.items()}
 )

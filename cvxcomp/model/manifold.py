@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from cvxcomp.atoms.body import Inside
 from cvxcomp.linalg.arrays import Array
 from cvxcomp.model.layout import nodes
 from cvxcomp.model.terms import Reading, Term
@@ -107,11 +108,10 @@ class Manifold:
     @staticmethod
     def _search(expression: Any, table: Readings) -> list[Any]:
         """The reported atoms under an expression, those of the variables' attributes aside."""
-        return (
-            [node for node in nodes(expression) if id(node) in table and node.args]
-            if hasattr(expression, "args")
-            else []
-        )
+        under = nodes(expression) if hasattr(expression, "args") else []
+        calls, sources = set(map(id, under)), (group[0][1].source for group in table.values())
+        inside = [source for source in sources if isinstance(source, Inside) and id(source.call) in calls]
+        return [node for node in under if id(node) in table and node.args] + inside
 
     def _structure(self, group: list[tuple[slice, Reading]]) -> Structure:
         noun = group[0][1].noun

@@ -11,6 +11,7 @@ import cvxpy as cp
 import numpy as np
 
 from cvxcomp.errors import ModelError
+from cvxcomp.inner.calls import lower_together
 from cvxcomp.inner.form import Degree
 from cvxcomp.inner.graph import Graph, Op
 from cvxcomp.inner.lowering import Lowering, NonFiniteData
@@ -58,6 +59,7 @@ def split(objective: Any, constraints: list[Any], choices: Choices) -> Composite
     low = Lowering(graph, TABLE, variables, keeping_rules(objective, constraints) if choices.keep_convex else {})
     sign = 1 if isinstance(objective, cp.Minimize) else -1
     with _inside(objective.expr):
+        lower_together(low, found, [objective, *constraints])
         terms = split_objective(graph, objective.expr, low.form(objective.expr).real * sign)
     for constraint in constraints:
         with _inside(constraint):
@@ -67,6 +69,7 @@ def split(objective: Any, constraints: list[Any], choices: Choices) -> Composite
         for constraint in node.args[0].constraints:
             with _inside(constraint):
                 terms += constraint_terms(low, constraint)
+    terms += [replace(zero_term(*equation), readings=[]) for equation in graph.equations]
     require_liftable(graph, terms)
     for placement in layout:
         terms += attribute_terms(low, placement)

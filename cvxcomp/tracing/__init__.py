@@ -1,0 +1,1 @@
+"""Functions of expressions that are written once, and called many times."""
