@@ -17,13 +17,14 @@ import joblib
 import numpy as np
 
 from cvxcomp.analysis.sensitivity import gradients
-from cvxcomp.driver.cache import Memory, Splits
+from cvxcomp.driver.cache import Splits
 from cvxcomp.driver.guards import guarded
 from cvxcomp.driver.history import History, drained
 from cvxcomp.driver.local import INTERRUPTED, solve_from
 from cvxcomp.driver.setup import choices_for
 from cvxcomp.driver.solution import Solution
 from cvxcomp.driver.solve import checked
+from cvxcomp.driver.warm_start import Memory
 from cvxcomp.errors import DerivativeError, ModelError, OptionError, SolverError
 from cvxcomp.linalg.arrays import Array
 from cvxcomp.model.layout import Layout, nodes

@@ -6,21 +6,10 @@ import weakref
 from dataclasses import dataclass, field
 from typing import Any
 
-from cvxcomp.linalg.arrays import Array
+from cvxcomp.driver.warm_start import Memory
 from cvxcomp.model.composite import Composite
-from cvxcomp.model.scaling import Scale
 from cvxcomp.model.split import Choices, split
 from cvxcomp.subproblem.solver import Workspace
-
-
-@dataclass(frozen=True, eq=False)
-class Memory:
-    """How the last solve of a split ended. x holds the user's numbers, and the scale knows its coordinates."""
-
-    x: Array
-    y: Array
-    penalty: float
-    scale: Scale
 
 
 @dataclass(eq=False)

@@ -7,7 +7,7 @@ from itertools import takewhile
 import numpy as np
 
 from cvxcomp.driver.attempts import End, best_end, next_start
-from cvxcomp.driver.cache import Memory, Prepared, Splits
+from cvxcomp.driver.cache import Prepared, Splits
 from cvxcomp.driver.finish import require_true_proxes, returned_point, with_exact_entries
 from cvxcomp.driver.history import History, Rows
 from cvxcomp.driver.loop import Driver, ending_of
@@ -15,7 +15,9 @@ from cvxcomp.driver.recentring import Move
 from cvxcomp.driver.remedies import remedies
 from cvxcomp.driver.review import Review
 from cvxcomp.driver.setup import Setup
+from cvxcomp.driver.simulation import as_simulated
 from cvxcomp.driver.solution import Solution, current
+from cvxcomp.driver.warm_start import Memory
 from cvxcomp.errors import LimitReached, SolverError, Stalled
 from cvxcomp.ingredients.iterate import Cause
 from cvxcomp.ingredients.rules import GOOD, StepRule
@@ -61,11 +63,14 @@ def solve_from(
     if verdict.status != "optimal" and (name := run.model.tape.single_precision_function()):
         advice = f"The function {name} computes in single precision, which is too coarse; make it use float64."
         verdict = verdict._replace(reason=f"{advice} {verdict.reason}")
+    if run.model.graph.equations:
+        run.iterate, verdict = as_simulated(run, verdict)
     if verdict.status in SOLVED:
         run.iterate = with_exact_entries(run)
     outcome = _outcome(driver, verdict, setup)
     if verdict.status == "optimal" and not setup.reformulated:
-        setup.plain.memory = Memory(outcome.x, run.iterate.residuals.y, run.merit.penalty, run.scale)
+        size = run.model.layout.coordinates.sizes(run.scale.size(run.iterate.point.x)[: run.model.layout.size])
+        setup.plain.memory = Memory(outcome.x, size, run.iterate.residuals.y, run.merit.penalty, run.scale)
     if log:
         log.end(outcome.result)
     return outcome

@@ -9,11 +9,12 @@ from typing import NamedTuple
 import numpy as np
 
 from cvxcomp.driver import recentring
-from cvxcomp.driver.cache import Memory, Prepared, Splits
+from cvxcomp.driver.cache import Prepared, Splits
 from cvxcomp.driver.convex import convex_solve
 from cvxcomp.driver.loop import Driver
 from cvxcomp.driver.repair import defined_start, projected_start
 from cvxcomp.driver.stages import Stages
+from cvxcomp.driver.warm_start import Memory
 from cvxcomp.errors import ModelError, OptionError
 from cvxcomp.ingredients.evaluation import Poles
 from cvxcomp.ingredients.merit import Merit
@@ -92,10 +93,10 @@ class Setup:
     def start(self, given: Array) -> tuple[Run, Method]:
         """The run and its method at a start in the user's numbers."""
         memory, self.plain.memory = self.plain.memory, None
-        if memory and self.options.warm_start and np.array_equal(memory.x, given):
+        if memory and self.options.warm_start and (sources := memory.sources(given)) is not None:
             self._move_to(memory.scale.model.layout.coordinates)
             if memory.scale.model is self.prepared.model and memory.scale.enabled == self._scaled:
-                return self._run_at(self.choices.coordinates.from_user(given), memory.y, memory)
+                return self._run_at(self.choices.coordinates.from_user(given), memory=memory, sources=sources)
         self._move_to(USERS)
         model = self.prepared.model
         x = seeded_start(model, given, self.options.seed)
@@ -120,7 +121,12 @@ class Setup:
         return self.options.scale and self.options.algorithm != "accelerated"  # its constants are Euclidean
 
     def _run_at(
-        self, x: Array, y: Array | None = None, memory: Memory | None = None, seeded: bool = False
+        self,
+        x: Array,
+        y: Array | None = None,
+        seeded: bool = False,
+        memory: Memory | None = None,
+        sources: Array | None = None,
     ) -> tuple[Run, Method]:
         """The run from x, in the present coordinates, once that is moved to where the model is defined."""
         options, prepared, model = self.options, self.prepared, self.prepared.model
@@ -132,9 +138,11 @@ class Setup:
         point = defined_start(model, x, options.seed)
         require_symmetry(model, point.x)
         check_suitability(model, options)
+        y = memory.multipliers(point, sources) if memory and sources is not None else y
         y = y if y is not None and y.size == model.m else None
         convex = (model.affine and model.h.convex) or (not memory and self._convex_beyond_h(model))
         known = Known.MULTIPLIERS if y is not None else Known.STALL if self.reformulated else Known.NOTHING
+        known = Known.SOLUTION if memory else known
         self.traits = traits_of(model, convex)
         self.plan = plan(self.traits, options, known, self.attempt.swapped)
         if memory:

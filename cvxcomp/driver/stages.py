@@ -17,11 +17,14 @@ from cvxcomp.methods.presets import Method
 from cvxcomp.methods.proximal_newton import ProximalNewton
 from cvxcomp.methods.settings import Settings
 from cvxcomp.methods.sqp import convex_subproblem
+from cvxcomp.methods.warm import newton_steps
+from cvxcomp.model.point import Point
 from cvxcomp.subproblem.choice import general_choice
 
 WARM_SHARE = 1e-6  # of the first mu, for a start on a known manifold
 SLOW_ITERATIONS = 12  # of prox steps without a tenfold gain in stationarity
 NEARLY_SOLVED = 1e-5  # of the error, or of a fit's first residuals: from here SQP no longer gives way to the path
+POLISHED = 1e-12  # of the error: what rounding leaves after full Newton steps have converged
 AFTER_A_PATH = 8  # times fewer trials, on a model where the path has proved itself
 
 
@@ -36,8 +39,9 @@ class Stages:
         self._barrier = partial(barrier, run, self.polish, attempt=keeping, seed=s.seed)
         self._rule, self._first_mu, self._curvature = presets.with_curvature(run, s)
         self._least_mu = presets.mu_min(s)
-        self._waiting = deque(stage.kind for stage in plan.stages if stage.kind in (Kind.CONVEX, Kind.PATH))
+        self._waiting = deque(stage.kind for stage in plan.stages if stage.kind not in (Kind.PROX, Kind.SQP))
         self._patience, self._identified, self._path_arrived = plan.patience, plan.warm, False
+        self._converged: Point | None = None  # where full Newton steps have left nothing to polish
         self._by_prox = ProximalNewton(run) if plan.first is Kind.PROX else None
 
     def method(self) -> Method:
@@ -59,6 +63,10 @@ class Stages:
                 if trial := self._convex_solve():
                     yield trial
                     mu = self._least_mu
+            elif kind is Kind.NEWTON:
+                for trial in newton_steps(self._run, self._least_mu, self._curvature):
+                    self._converged = trial.point if trial.kind == "newton" and not trial.residuals else None
+                    yield trial
             elif kind is Kind.PATH:
                 ending = yield from self._barrier(resumed=self._path_arrived)
                 if ending.cause not in (Cause.IDENTIFIED, Cause.STALL):
@@ -71,6 +79,8 @@ class Stages:
                 self._patience = inf
 
     def polish(self) -> Trial | None:
+        if self._run.iterate.point is self._converged and self._run.iterate.residuals.error <= POLISHED:
+            return None
         return self._by_prox.polish() if self._by_prox else newton_polish(self._run, self._least_mu, self._curvature)
 
     def _prox_steps(self, method: ProximalNewton) -> Trials:

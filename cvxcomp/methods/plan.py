@@ -19,12 +19,14 @@ CLARABEL_UP_TO, CLARABEL_ENTRIES = 30, 5000  # and entries of J: so far it is ab
 PROX_FROM = 200  # with fewer, one factorisation costs less than a dozen prox steps
 FACTORED_UP_TO = 5000  # beyond this, dense Newton systems do not fit
 SQP_TRIALS, CONVEX_TRIALS = 30, 4  # before the path takes over; few runs that go well need more
+WARM_TRIALS = 8  # the same after a warm start, where the path would have been first
 
 
 class Kind(Enum):
     PROX = "prox steps"
     CONVEX = "one convex solve"
     PATH = "a barrier path"
+    NEWTON = "full Newton steps"
     SQP = "SQP steps"
 
 
@@ -32,7 +34,8 @@ class Known(Enum):
     """What is known at the start of a run."""
 
     NOTHING = "nothing"
-    MULTIPLIERS = "the multipliers of an earlier solve"
+    SOLUTION = "the solution of an earlier solve"
+    MULTIPLIERS = "the multipliers that it had reached in other coordinates"
     STALL = "a point at which another split of the model stalled"
 
 
@@ -57,13 +60,14 @@ class Plan(NamedTuple):
         """For `explain` and the log."""
         rows = [("then" if k else "first", f"{stage.kind.value}: {stage.why}") for k, stage in enumerate(self.stages)]
         if self.patience < inf:
-            rows.append(("if slow", f"{Kind.PATH.value}, once {self.patience:g} trials leave SQP far from a solution"))
+            path = "the path again" if self.first is Kind.PATH else Kind.PATH.value
+            rows.append(("if slow", f"{path}, once {self.patience:g} trials leave SQP far from a solution"))
         return [("back end", f"{self.choice.backends[0]}: {self.choice.why}"), *rows]
 
 
 def plan(traits: Traits, s: Settings, known: Known = Known.NOTHING, swapped: bool = False) -> Plan:
     """`swapped` asks for SQP first where the path would be, and the reverse, as the usual order has failed."""
-    choice, warm = _back_ends(traits, s), known is Known.MULTIPLIERS
+    choice, warm = _back_ends(traits, s), known in (Known.SOLUTION, Known.MULTIPLIERS)
     if s.algorithm not in PLANNED:
         return Plan(choice, warm=warm)
     obstacle = obstacle_to_path(traits, s)
@@ -75,10 +79,15 @@ def plan(traits: Traits, s: Settings, known: Known = Known.NOTHING, swapped: boo
     unfactored = traits.variables > FACTORED_UP_TO and traits.dense
     alone = first.kind is Kind.SQP or (first.kind is Kind.PROX and bool(traits.needs_prox or s.solver or unfactored))
     stages = (first,) if alone else (first, Stage(Kind.SQP, "only if that leaves work to do"))
+    path_usual = known is Known.SOLUTION and _first_stage(traits, s, Known.NOTHING, obstacle).kind is Kind.PATH
+    if first.kind is Kind.NEWTON and path_usual:
+        return Plan(choice, (first, Stage(Kind.PATH, "only if they fail"), stages[-1]), SQP_TRIALS, warm)
     small_fit = traits.losses and traits.variables < PATH_FROM
     if swapped or obstacle or small_fit or not traits.whole_path:
         return Plan(choice, stages, inf, warm)
-    return Plan(choice, stages, CONVEX_TRIALS if traits.affine and traits.convex else SQP_TRIALS, warm)
+    if traits.affine and traits.convex:
+        return Plan(choice, stages, CONVEX_TRIALS, warm)
+    return Plan(choice, stages, WARM_TRIALS if path_usual else SQP_TRIALS, warm)
 
 
 def obstacle_to_path(traits: Traits, s: Settings) -> str | None:
@@ -103,6 +112,8 @@ def _first_stage(traits: Traits, s: Settings, known: Known, obstacle: str | None
     # With `keep_convex` the convex parts are in h already, and a convex solve would add nothing.
     if traits.convex and not (traits.affine or traits.smooth or s.keep_convex):
         return Stage(Kind.CONVEX, "the model is convex as written")
+    if known is Known.SOLUTION and traits.piecewise and not obstacle:
+        return Stage(Kind.NEWTON, f"the run starts from {known.value}")
     if known is not Known.NOTHING:
         return Stage(Kind.SQP, f"the run starts from {known.value}")
     if traits.affine:

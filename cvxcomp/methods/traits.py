@@ -19,6 +19,7 @@ class Traits(NamedTuple):
     convex: bool  # as written
     affine: bool  # c is
     smooth: bool  # h is, and there are no constraints
+    piecewise: bool  # h is a sum of piecewise linear-quadratic functions of single rows
     squares: bool  # h has some
     dense: bool  # its Newton systems are
     losses: bool  # all that is nonlinear are residuals under smooth losses
@@ -42,6 +43,7 @@ def traits_of(model: Composite, convex: bool) -> Traits:
         convex=convex,
         affine=model.affine,
         smooth=bool(model.smooth.all()),
+        piecewise=not cones,
         squares=bool(model.h.scalar.q.any()),
         dense=model.h.curved or model.tape.has_dense_data,
         losses=bool(model.is_fit or model.losses),
@@ -72,7 +74,7 @@ def _obstacle_to_path(model: Composite, has_barriers: bool) -> str | None:
     if model.tape.has_black_box or not model.tape.exact_hessian:
         return "the model has a Python function, or another part without second derivatives"
     if not has_barriers:
-        return "a term of h has no barrier"
+        return "a term of h has no barrier (a maximum, a nuclear norm or a long Euclidean norm, say)"
     if spectral_work(model.h, model.n) > DENSE_WORK:
         return "the matrix terms are too large to factor"
     if any(op.kind != "norm2" for op in model.kinks.linearised):  # a path hardly meets the one kink of a norm

@@ -95,8 +95,11 @@ class Piecewise(Outer):
     def face(self, v: Array, gamma: float) -> Face:
         y = v / (self.q + gamma)
         above, below = (y >= self.hi) | (self.lo == self.hi), y <= self.lo
-        pattern = np.subtract(above, below & ~above, dtype=np.int8)
-        (inside,), gradient = (pattern == 0).nonzero(), self._clip(y)
+        return self.face_of(np.subtract(above, below & ~above, dtype=np.int8))
+
+    def face_of(self, pattern: Array) -> Face:
+        """The manifold on which each entry is below its kink (-1), on it (0) or above it (1)."""
+        inside, gradient = np.flatnonzero(pattern == 0), np.asarray(np.where(pattern > 0, self.hi, self.lo))
         gradient[inside] = 0.0
         return Face(np.zeros(self.size), gradient, Selection(inside, self.size), self.q[inside], pattern)
 

@@ -16,6 +16,7 @@ from cvxcomp.model.composite import Composite
 from cvxcomp.subproblem.active_set import active_set, affordable
 from cvxcomp.subproblem.choice import INTERIOR, OWN, PMM, PROX, Choice, general_choice
 from cvxcomp.subproblem.conic import Conic, TooLarge
+from cvxcomp.subproblem.homotopy import homotopy
 from cvxcomp.subproblem.interior import interior_point
 from cvxcomp.subproblem.pmm import proximal_multipliers
 from cvxcomp.subproblem.problem import Scaled, Step, Subproblem, absorb_squares
@@ -113,6 +114,12 @@ class Solver:
             at[: z.size] = scaled.linearisation.scaled(z)
         solution = active_set(scaled, scaled.multipliers(y), at, rounds, self.orderings)
         return scaled.step(*solution) if solution else None
+
+    def continued(self, problem: Subproblem, y: Array) -> tuple[Step, bool] | None:
+        """The same for a piecewise h, by one change of manifold at a time. Also whether B had to be damped."""
+        scaled = problem.scaled
+        solution = homotopy(scaled, scaled.multipliers(y), self.orderings)
+        return (scaled.step(*solution[:2]), solution[2] > 0) if solution else None
 
     def _call(self, backend: str, problem: Scaled, y: Array, careful: bool, exact: bool) -> Answer | None:
         options = {} if self.choice.automatic else self.options
