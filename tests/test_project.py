@@ -40,7 +40,9 @@ EXAMPLES = {
     "minimum_norm": r"(?s)P1.* \|x\| = (\S+),.*P2.* \|x\| = \1,.*accelerated: optimal",
     "output_feedback": r"optimal: certified rate 1.6667",
     "obstacles": r"effort  115\.4",
-    "ode_fit": r"(?s)optimal .* times \[ 5 13 20\]",
+    "kinetics": r"(?s)optimal .* 0\.787 \+/- 0\.013, truth 0\.8",
+    "landing": r"optimal: it lands after 12\.1 s",
+    "closed_loop": r"(?s)90 of 90 .* 4\.0 m.*0\.1000 before the gust",
     "load_shedding": r"(?s)57 buses.*auto +6\.58.* optimal\n118 buses.*auto +5\.80.* optimal",
 }
 
@@ -115,6 +117,7 @@ ORDER = ["linalg", "atoms", "inner", "outer", "model", "subproblem", "optimality
 ORDER += ["barrier", "methods", "driver"]
 BELOW = {package: set(ORDER[:k]) for k, package in enumerate(ORDER)}
 BELOW["outer"] -= {"inner"}
+BELOW["tracing"] = BELOW["inner"] | {"inner"}
 BELOW["report"] = BELOW["optimality"]
 BELOW["driver"] |= {"report", "options", "result"}
 BELOW["analysis"] = BELOW["driver"] | {"driver"}
