@@ -28,11 +28,8 @@ from cvxcomp.optimality.second_order import CLEARLY_NEGATIVE
 BARRIER = "barrier"  # the name of its steps, and of their solver
 LAST_BETA = 1e-12
 TESTED_AT = (2e-5, 3e-8, 2e-11, 2e-11, 2e-11)  # errors that call for the full test: just above the last three betas
-FALL, POWER, ROUGHLY = (
-    0.2,
-    1.2,
-    10.0,
-)  # the paper's kappa_mu, theta_mu and kappa_epsilon; its 1.5 jams nonconvex programs
+FALL, POWER, ROUGHLY = 0.2, 1.5, 10.0  # the paper's kappa_mu, theta_mu and kappa_epsilon
+EARLY_POWER, EARLY = 1.2, 1e-4  # above this beta, the paper's power jams nonconvex programs
 CENTRED = 3.0  # times beta: the decrease that a step promises near the path
 BARELY, DAMPED = 1e-2, 100.0  # the same where a verdict rests on it, and the shift from which a promise says little
 LEAST_DAMPING, DAMPING_FACTOR = 1e-4, 4.0  # times beta; and by what it changes
@@ -56,7 +53,8 @@ def path(start: Interior, beta: float, orderings: Orderings, admits: Admits, car
     while jammed < JAMMED_STEPS and largest(units.sizes(newton.at.point)) < (MATRIX_OUTGROWN if matrices else OUTGROWN):
         while beta > LAST_BETA * unit and _is_near_path(newton, beta, careful):
             unit = units.objective_share(newton.at.point) if matrices else 1.0
-            beta, steps = max(FALL * beta if matrices else min(FALL * beta, beta**POWER), LAST_BETA * unit), 0
+            power = EARLY_POWER if beta > EARLY else POWER
+            beta, steps = max(FALL * beta if matrices else min(FALL * beta, beta**power), LAST_BETA * unit), 0
             accepts.clear()
         if steps >= _most_steps(beta / unit, newton.at.violation, start.violation):
             return
