@@ -13,7 +13,7 @@ from cvxcomp.ingredients.projection import project, scaled_violation
 from cvxcomp.ingredients.run import Run
 from cvxcomp.linalg.arrays import BEYOND_ROUNDING, Array, largest
 from cvxcomp.model.point import Point, probe_directions
-from cvxcomp.model.scaling import Scale
+from cvxcomp.model.scaling import SHRINK, Scale
 from cvxcomp.optimality.degenerate import usable
 from cvxcomp.optimality.second_order import CLEARLY_NEGATIVE, negative_curvature, negative_curvature_on
 from cvxcomp.subproblem.choice import PROX, needs_prox
@@ -101,8 +101,11 @@ def _search(run: Run, directions: Iterable[Array], kind: str, lengths: Array = S
     large = matrices or (model.n >= MANY_VARIABLES and not model.unconstrained) or model.m >= MANY_ROWS
     lengths, left = (FEW_LENGTHS, LANDINGS) if large and lengths is SEARCH_LENGTHS else (lengths, np.inf)
     solver = run.solver.by_newton_alone() if matrices else run.solver
-    for d in filter(largest, directions):
-        gain, d = CLEARLY_LOWER * merit.rounding(iterate, iterate.y), d / largest(d / run.scale.unit)
+    # Units shrink as a run closes in on zero, until no fall can show within one.
+    units, first = [run.scale.unit], np.maximum(run.scale.unit, run.scale.first_unit)
+    units += [first] if kind == "saddle" and (first > SHRINK * units[0]).any() else []
+    for d in (d / largest(d / unit) for d in filter(largest, directions) for unit in units):
+        gain = CLEARLY_LOWER * merit.rounding(iterate, iterate.y)
         moves = ((model.at(iterate.point.x + length * d), length) for length in lengths)
         promising = (move for move in moves if lagrangian(move[0]) < lagrangian(iterate.point) - gain)
         for moved, length in islice(promising, None if kind == "leap" else LANDINGS):

@@ -33,6 +33,7 @@ POLISH_STEPS, NEWTONS_RATE = 4, 30.0  # a step that divides the error by less ha
 SETTLED = 1e-9  # of the objective: the last change in a run that has converged
 UNDAMPED, CREEPING = 1e-11, 8  # times a typical mu; and the steps below it, then twice as many, that call for a review
 EQUILIBRATE_AT = (50, 100, 200, 400, 800)  # iterations: a first-order run this long is badly conditioned
+SAME_MULTIPLIERS = 1e-3  # of the largest; near a solution, Newton steps change them by far less
 REMEDIABLE = (Cause.STALL, Cause.SUBPROBLEM, Cause.DIVERGENCE)
 EXAMINED = (Cause.RECESSION, Cause.TRAP)  # their verdicts need no review
 
@@ -108,6 +109,8 @@ class Driver:
         if trial.scale:
             merit.restart(trial.scale)
         merit.remember(trial.y)
+        if trial.inertia_checked and trial.kind == "newton":
+            trial = trial._replace(inertia_checked=_same_curvature(run, trial.y))
         if trial.residuals:  # a barrier step brings its own, which spares the optimality test
             reached = Iterate(trial.point, trial.y, trial.residuals, Linearisation(trial.point, run.scale.unit))
         elif reached is None and (run.scale.follow(trial.point) or trial.solver or trial.scale):
@@ -244,11 +247,12 @@ class Driver:
 
     def _divergence(self) -> Ending | None:
         run, (point, y, residuals, *_) = self.run, self.run.iterate
-        if (growth := largest(point.x / run.scale.first_unit)) < status.DIVERGED:
+        unit = np.maximum(run.scale.first_unit, 1.0)  # a tiny start may be a zero with a rounding error
+        if (growth := largest(point.x / unit)) < status.DIVERGED:
             return None
         radius = run.scale.length(point.x) / 2
         if residuals.feasible or project_repeatedly(point, radius, run.tol, run.scale, run.solver):
-            verdict = status.diverged(point, y, run.scale.first_unit, self.trail.first_objective - point.objective)
+            verdict = status.diverged(point, y, unit, self.trail.first_objective - point.objective)
             return Ending(Cause.VERDICT if verdict.final else Cause.STALL, verdict) if verdict else None
         if run.merit.steered and growth < status.DIVERGED**2:
             return None
@@ -260,6 +264,12 @@ class Driver:
         if run.scale.enabled and run.model.tape.exact_hessian and not point.matrix_free and run.solver.backend != PROX:
             run.scale.equilibrate(point.hessian(residuals.y).matrix.diagonal())
             run.iterate = run.iterate_at(point, y, step)
+
+
+def _same_curvature(run: Run, y: Array) -> bool:
+    """Whether the Hessian at the iterate's multipliers, which a Newton step has used, still holds for its new ones."""
+    sizes = run.scale.rows * ~(run.model.smooth | run.model.linear)
+    return largest((y - run.iterate.y) * sizes) <= SAME_MULTIPLIERS * largest(y * sizes)
 
 
 def ending_of(stall: Stalled) -> Ending:

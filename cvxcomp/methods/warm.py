@@ -29,12 +29,12 @@ def newton_steps(run: Run, mu: float, curvature: Curvature) -> Iterator[Trial]:
             break
         step, damped = answer
         point, length = trial_point(run.iterate, step.d, run.scale), largest(step.d / run.scale.unit)
-        if length >= lengths[-2] or not run.admits(run.iterate.point, point):
+        if not length < lengths[-2] or not run.admits(run.iterate.point, point):
             break
         trial = Trial(point, step.y, mu, kind="newton", step=step, inertia_checked=not damped)
         following = 0.0 if run.model.affine else length**2 * max(1.0, length / lengths[-1] ** 2)  # by Newton's rate
         if damped or following > LAST_ERROR:
-            lengths.append(length)
+            lengths.append(max(length, LAST_ERROR))
             yield trial._replace(
                 residuals=_rough_residuals(problem.scaled, step, point.violations / run.scale.rows, length)
             )

@@ -80,3 +80,20 @@ def test_the_homotopy_follows_a_quadratic_program(seed):
     result = cc.solve(problem)
     assert (result.status, result.iterations, result.subproblems) == ("optimal", 1, 0)
     assert result.value == pytest.approx(problem.solve(cp.CLARABEL), rel=1e-7)
+
+
+@pytest.mark.parametrize("factor", [-1.0, -0.01, -50.0])
+@pytest.mark.parametrize("on_circle", [True, False])
+def test_a_minimum_that_turns_into_a_maximum_is_left(factor, on_circle):
+    g, x = cp.Parameter(value=1.0), cp.Variable(2, value=[0.5, 0.5])
+    height = (3 * x[0] + 4 * x[1]) / 5 if on_circle else cp.sum(cc.cos(x)) / 2
+    problem = cp.Problem(cp.Maximize(g * height), [cp.sum_squares(x) == 1] if on_circle else [])
+    cc.solve(problem)
+    g.value = factor
+    assert cc.solve(problem).value == pytest.approx(-factor)
+
+
+@pytest.mark.parametrize("start", [1e-12, np.sin(np.pi), 1e-33])
+def test_a_start_at_a_rounded_zero_does_not_look_unbounded(start):
+    result = cc.solve(cp.Problem(cp.Minimize(cc.cos(cp.Variable(value=start)))))
+    assert result.status == "optimal" and result.value == pytest.approx(-1)
