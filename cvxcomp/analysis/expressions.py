@@ -38,6 +38,7 @@ def parameters_in(*roots: Any) -> list[Any]:
 def of_variables(expression: Any, layout: Layout, x: Array) -> Trace:
     """An expression at x, for the Parameters' present values. A complex one has its imaginary parts last."""
     graph, known = layout.new_graph()
+    graph.unrolls = True
     for node in nodes(expression):
         if isinstance(node, cp.Variable) and id(node) not in known:
             raise DerivativeError(f"{node.name()} is not a variable of the problem that was solved.")

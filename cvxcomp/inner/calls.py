@@ -69,6 +69,8 @@ def _scan(low: Lowering, node: Any) -> Form:
     """Each state is a further unknown, which starts from a simulation. That keeps the Jacobian sparse."""
     graph, count, first = low.graph, node.count, low.form(node.args[0])
     given = [low.form(arg) for arg in node.args[: len(node.body.leaves)]]
+    if graph.unrolls:
+        return _unrolled(low, node, first)
     ends = np.cumsum([form.size for form in given])[:-1]
 
     def simulated(entries: Array) -> Array:
@@ -84,6 +86,15 @@ def _scan(low: Lowering, node: Any) -> Form:
     leaves = [states.take(np.arange(later.size)), *(_spread(low, node, k) for k in range(1, len(given)))]
     graph.equations.append((node, outputs(low, node.body, leaves, [Calls(node, count)]) - later))
     return _stacked(states, count + 1, node.shape)
+
+
+def _unrolled(low: Lowering, node: Any, first: Form) -> Form:
+    """A recurrence as a function of its arguments alone, step after step."""
+    others, states = [_spread(low, node, k) for k in range(1, len(node.body.leaves))], [first]
+    for k in range(node.count):
+        now = [form.take(np.arange(size := form.size // node.count) + k * size) for form in others]
+        states.append(outputs(low, node.body, [states[-1], *now], [Calls(node, 1)]))
+    return _stacked(concatenate(states), node.count + 1, node.shape)
 
 
 def _integral(low: Lowering, node: Any) -> Form:

@@ -11,8 +11,9 @@ SciPy's LSODA supplies the first mesh and guess.
 from __future__ import annotations
 
 import threading
+from collections.abc import Iterator
 from contextlib import suppress
-from typing import NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 import scipy.sparse as sp
@@ -27,7 +28,8 @@ GUESS_RTOL, GUESS_ATOL, GUESS_STEPS = 1e-4, 1e-10, 20_000  # LSODA's; the second
 GUESSES_IN_A_STEP = 8  # of LSODA's steps
 NEWTON_ITERATIONS, CONVERGED = 10, 1e-11  # of the states' sizes
 SPLITS, MOST_PIECES = 40, 8  # rounds; and into how many one round may split a step
-MOST_UNKNOWNS = 4_000_000
+MOST_UNKNOWNS = 1_000_000  # their factors take some hundred megabytes
+MOST_GROWTH = 100  # times the steps of a guess, or of the last trajectory
 LEAST_SIZE = 1e-6  # of the largest value of a state: below that, its error is no longer relative
 OVERGROWN = 3.0  # times the steps of its first mesh: one that earlier trajectories have split so often is dropped
 
@@ -36,6 +38,7 @@ NODES = np.concatenate([[-1.0], np.sort(_top.roots().real)[:-1], [1.0]])  # the 
 TO_LEGENDRE = np.linalg.inv(legendre.legvander(NODES, POINTS))
 _integrals = legendre.legint(np.linalg.inv(legendre.legvander(NODES[1:], POINTS - 1)), lbnd=-1)
 WEIGHTS = legendre.legvander(NODES[1:], POINTS) @ _integrals / 2  # A
+END_SLOPES = legendre.legvander(np.array([-1.0, 1.0]), POINTS - 1) @ legendre.legder(TO_LEGENDRE)
 _LSODA = threading.RLock()  # it keeps its state in one place for the whole process
 
 
@@ -100,6 +103,7 @@ class Trajectory:
         values = np.concatenate([self.states[..., None], self.slopes], axis=3)
         noise = np.concatenate([self._noise[..., None], self._slope_noise], axis=2)
         highest = np.abs(np.tensordot(TO_LEGENDRE[-1], values, (0, 1)))
+        highest[1:] = np.maximum(highest[1:], self._unseen(values))
         return np.asarray((highest / (self.problem.rtol * _sizes(values) + noise + TINY)).max(axis=(1, 2)))
 
     def split(self, pieces: Array) -> Trajectory:
@@ -112,6 +116,13 @@ class Trajectory:
         nodes = 2 * start[:, None] + (NODES[1:] + 1) / pieces[step, None] - 1
         guess = legendre.legvander(nodes, POINTS) @ TO_LEGENDRE @ self.states[step]
         return Trajectory(self.problem, mesh, guess, self.first_steps)
+
+    def _unseen(self, values: Array) -> Array:
+        """The error from a kink before the first point of a step. Only a jump of the slope at its start shows it."""
+        first, last = np.tensordot(END_SLOPES, values, (1, 1))
+        stretch = (np.diff(self.mesh)[1:] / np.diff(self.mesh)[:-1])[:, None, None]
+        rounding = BEYOND_ROUNDING * EPS * (1 + stretch) * np.abs(values[1:, 0])
+        return np.asarray(np.abs(first[1:] - stretch * last[:-1]) * (NODES[1] + 1) - rounding)
 
     def _solved(self, Z: Array) -> Array:
         first, size, last = self.problem.inputs[: self.problem.system.n], Z.size, np.inf
@@ -173,49 +184,78 @@ class Trajectory:
         return np.asarray(np.concatenate([values[:, 0], values[-1:, -1]])[self.mesh.searchsorted(self.problem.times)])
 
 
-def integrate(
-    system: System, times: Array, inputs: Array, varying: Array, rtol: float, near: Trajectory | None = None
-) -> Trajectory:
-    """From the first state and p in `inputs`, with derivatives by its entries `varying`. `near` is for other inputs."""
-    if not all_finite(inputs):
-        raise BlowUp
+def problem_of(system: System, times: Array, inputs: Array, varying: Array, rtol: float) -> Problem:
+    """From the first state and p in `inputs`, with derivatives by its entries `varying`."""
     sense = float(np.sign(times[-1] - times[0]))
-    problem = Problem(system, float(times[0]), sense, sense * (times - times[0]), inputs, varying, rtol)
+    return Problem(system, float(times[0]), sense, sense * (times - times[0]), inputs, varying, rtol)
+
+
+def integrate(problem: Problem, near: Trajectory | None = None) -> Trajectory:
+    """`near` is for other inputs. A solution that needs far more steps counts as a blow-up, to save the time."""
     if near and near.mesh.size <= OVERGROWN * (near.first_steps or np.inf):
-        guess = near.states + near.slopes @ (inputs - near.problem.inputs)[varying]
+        guess = near.states + near.slopes @ (problem.inputs - near.problem.inputs)[problem.varying]
         with suppress(BlowUp):
-            return _refined(Trajectory(problem, near.mesh, guess[:, 1:], near.first_steps))
+            return _refined(Trajectory(problem, near.mesh, guess[:, 1:], near.first_steps), MOST_PIECES)
+    most = min(GUESS_STEPS, MOST_GROWTH * near.mesh.size) if near else GUESS_STEPS
+    steps = _lsoda(problem, GUESS_RTOL, most)
     with suppress(BlowUp):
-        return _refined(_first_trajectory(problem, GUESS_RTOL, GUESSES_IN_A_STEP))
-    return _refined(_first_trajectory(problem, GUESS_RTOL**2, 1))
+        return _refined(_first_trajectory(problem, steps, GUESSES_IN_A_STEP), MOST_GROWTH)
+    return _refined(_first_trajectory(problem, _lsoda(problem, GUESS_RTOL**2, most), 1), MOST_PIECES)
 
 
-def _refined(trajectory: Trajectory) -> Trajectory:
+def simulate(problem: Problem) -> Array:
+    """The states at the times by LSODA alone, and NaN where it has not come."""
+    states = np.full((problem.times.size, problem.system.n), np.nan)
+    states[problem.times == 0] = problem.inputs[: problem.system.n]
+    with suppress(BlowUp):
+        for solver in _steps(problem, max(problem.rtol / 100, 200 * EPS), GUESS_STEPS):
+            if (passed := (solver.t_old < problem.times) & (problem.times <= solver.t)).any():
+                states[passed] = solver.dense_output()(problem.times[passed]).T
+    return states
+
+
+def _refined(trajectory: Trajectory, growth: int) -> Trajectory:
+    """With at most `growth` times the steps, apart from the few that close in on kinks."""
+    most = growth * trajectory.mesh.size + SPLITS * MOST_PIECES
     for _ in range(SPLITS):
         if (excess := trajectory.excess()).max() <= 1:
             trajectory.first_steps = trajectory.first_steps or trajectory.mesh.size
             return trajectory
         pieces = np.where(excess > 1, np.minimum(np.ceil(2 * excess ** (1 / POINTS)), MOST_PIECES), 1)
+        if pieces.sum() > most:
+            break
         trajectory = trajectory.split(pieces.astype(np.intp))
     raise BlowUp
 
 
-def _first_trajectory(problem: Problem, rtol: float, stride: int) -> Trajectory:
+def _steps(problem: Problem, rtol: float, most: int) -> Iterator[Any]:
+    """LSODA after each of its steps."""
     from scipy.integrate import LSODA  # slow to import
 
     def rates(t: float, x: Array) -> Array:
-        trace = problem.rates(x, np.array([t]))
-        return np.asarray(problem.sense * trace.value)
+        return np.asarray(problem.sense * problem.rates(x, np.array([t])).value)
 
+    if not all_finite(problem.inputs):
+        raise BlowUp
     first = problem.inputs[: problem.system.n]
-    times, states = [0.0], [first]
     with _LSODA:
         solver = LSODA(rates, 0.0, first, problem.times[-1], rtol=rtol, atol=GUESS_ATOL * (largest(first) or 1.0))
-        while solver.status == "running":
-            if solver.step() or not (solver.t > times[-1] and all_finite(solver.y)) or len(times) > GUESS_STEPS:
-                raise BlowUp
-            times.append(solver.t)
-            states.append(solver.y.copy())
+        for _ in range(most):
+            if solver.step() or not (solver.t > solver.t_old and all_finite(solver.y)):
+                break
+            yield solver
+            if solver.status != "running":
+                return
+    raise BlowUp
+
+
+def _lsoda(problem: Problem, rtol: float, most: int) -> list[tuple[float, Array]]:
+    first = problem.inputs[: problem.system.n]
+    return [(0.0, first), *((solver.t, solver.y.copy()) for solver in _steps(problem, rtol, most))]
+
+
+def _first_trajectory(problem: Problem, steps: list[tuple[float, Array]], stride: int) -> Trajectory:
+    times, states = zip(*steps, strict=True)
     mesh = np.union1d(times[::stride], problem.times)
     points = mesh[:-1, None] + np.diff(mesh)[:, None] * (NODES[1:] + 1) / 2
     return Trajectory(problem, mesh, np.stack([np.interp(points, times, x) for x in np.transpose(states)], axis=2))

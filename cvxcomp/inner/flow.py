@@ -8,7 +8,7 @@ from contextlib import suppress
 import numpy as np
 
 from cvxcomp.atoms.body import Body
-from cvxcomp.inner.collocation import BlowUp, Trajectory, integrate
+from cvxcomp.inner.collocation import BlowUp, Trajectory, integrate, problem_of, simulate
 from cvxcomp.inner.graph import Graph
 from cvxcomp.inner.lowering import AtomRule, Lowering
 from cvxcomp.inner.rules import Pattern, Rule
@@ -50,6 +50,7 @@ class Rates:
     def _tape(self, count: int) -> Tape:
         if count not in self._tapes:
             graph, body = Graph(), self._body
+            graph.unrolls = True
             leaves = [graph.variable(count * self.n, None), graph.variable(count, None)]
             leaves += [repeated(graph.variable(leaf.size, None), count) for leaf in body.leaves[2:]]
             rates = outputs(Lowering(graph, self._table, {}), body, leaves, [Calls(body.output, count)])
@@ -84,6 +85,10 @@ class Flow(Rule):
         found = self._trajectory(a)
         return found.at_times().ravel() if found else np.full(self.times.size * self.rates.n, np.nan)
 
+    def value_by_lsoda(self, a: Array) -> Array:
+        """Where there are no derivatives. It is NaN from the time at which the system blows up."""
+        return simulate(problem_of(self.rates, self.times, a, self.varying, self.rtol)).ravel()
+
     def slopes(self, a: Array, u: Array) -> Array:
         found = self._trajectory(a)
         return found.slopes_at_times().ravel() if found else np.full(u.size * self.varying.size, np.nan)
@@ -99,7 +104,7 @@ class Flow(Rule):
         if (key := a.tobytes()) not in self._kept:
             near, found = next(filter(None, reversed(self._kept.values())), None), None
             with suppress(BlowUp):
-                found = integrate(self.rates, self.times, a, self.varying, self.rtol, near)
+                found = integrate(problem_of(self.rates, self.times, a, self.varying, self.rtol), near)
             self._kept[key] = found
         self._kept[key] = self._kept.pop(key)
         if len(self._kept) > KEPT_TRAJECTORIES:

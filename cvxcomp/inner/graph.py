@@ -99,6 +99,7 @@ class Graph:
         self.factors: list[Factor] = []
         self.hidden_constraints: list[Any] = []  # on slacks
         self.equations: list[tuple[Any, Form]] = []  # forms that must be zero, each with the expression that needs it
+        self.unrolls = False  # whether a scan must do without equations, as nothing will solve them
         self._owners = np.zeros(256, np.intp)
 
     def variable(self, size: int, node: Any) -> Form:

@@ -12,7 +12,7 @@ from cvxcomp.atoms.body import Body
 from cvxcomp.inner.calls import by_call
 from cvxcomp.inner.flow import Flow, Rates
 from cvxcomp.inner.table import TABLE
-from cvxcomp.linalg.arrays import Array, Shape, dense
+from cvxcomp.linalg.arrays import Array, Shape, all_finite, dense
 from cvxcomp.naming import quote
 from cvxcomp.tracing.evaluation import evaluator
 
@@ -109,7 +109,8 @@ class Integral(OfBody):
         if inputs.tobytes() != last[0]:
             with np.errstate(all="ignore"):
                 flow = Flow(Rates(TABLE, self.body), self.times, self.rtol, np.zeros(inputs.size, bool))
-                last = self._last = inputs.tobytes(), flow.value(inputs)
+                value = flow.value(inputs)
+                last = self._last = inputs.tobytes(), value if all_finite(value) else flow.value_by_lsoda(inputs)
         return last[1].reshape(self.times.size, -1).reshape(self.shape, order="F").copy()
 
 

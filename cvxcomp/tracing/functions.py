@@ -115,7 +115,9 @@ def vmap(f: Callable[..., Any], in_axes: int | None | Sequence[int | None] = 0) 
     function: Traced = traced(f)
 
     @wraps(f, updated=())
-    def mapped(*args: Any) -> Any:
+    def mapped(*args: Any, **named: Any) -> Any:
+        if named:
+            raise ModelError(f"vmap({name_of(f)}) takes its arguments by position, in the order of in_axes.")
         axes = list(in_axes) if isinstance(in_axes, Sequence) else [in_axes] * len(args)
         given = [function.argument(arg) for arg in args]
         count = _common_length(f"vmap({name_of(f)})", given, axes)
@@ -129,8 +131,9 @@ def vmap(f: Callable[..., Any], in_axes: int | None | Sequence[int | None] = 0) 
 def scan(step: Callable[..., Any], x0: Any, inputs: Any, args: Sequence[Any] = ()) -> Any:
     """The states of a recurrence, stacked: x[0] = x0 and x[k + 1] = step(x[k], inputs[k], *args).
 
-    A whole number for `inputs` gives that many steps of step(x, *args). Choose it for a simulation or a filter of any
-    length. The solver makes each state a further unknown, which starts from a simulation. step is traced.
+    A tuple (u, d) for `inputs` gives step(x[k], u[k], d[k], *args), and a whole number gives that many steps of
+    step(x, *args). Choose it for a simulation or a filter of any length. The solver makes each state a further
+    unknown, which starts from a simulation. step is traced.
 
     >>> scan(lambda x, u: x / 2 + u, 8.0, cp.Variable(3, value=[0.0, 1.0, 0.0])).value
     array([8. , 4. , 3. , 1.5])
@@ -143,7 +146,9 @@ def scan(step: Callable[..., Any], x0: Any, inputs: Any, args: Sequence[Any] = (
         if count < 1:
             raise ModelError(f"scan({name_of(step)}) needs at least one step, and got {count}.")
     else:
-        given, axes = [function.argument(inputs), *shared], [0, *[None] * len(shared)]
+        several = isinstance(inputs, tuple) and not any(map(np.isscalar, inputs))
+        sequences = [function.argument(part) for part in (inputs if several else [inputs])]
+        given, axes = [*sequences, *shared], [*[0] * len(sequences), *[None] * len(shared)]
         count = _common_length(f"scan({name_of(step)})", given, axes)
     body = function.of_state([_stand_in(first), *map(_stand_in, given, axes)])
     kept = [k for k, arg in enumerate(given) if isinstance(arg, cp.Expression)]
@@ -168,6 +173,7 @@ def odeint(f: Callable[..., Any], x0: Any, t: Any, args: Sequence[Any] = (), rto
     @wraps(rates, updated=())
     def joined(*arguments: Any) -> Any:
         parts = rates(*arguments)
+        parts = list(parts) if isinstance(parts, np.ndarray) and parts.dtype == object else parts
         return cp.hstack(parts) if isinstance(parts, list | tuple) else parts
 
     function = Traced(joined if callable(rates) else rates)

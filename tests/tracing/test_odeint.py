@@ -83,7 +83,7 @@ def test_a_trial_that_blows_up_is_rejected(algorithm):
     """x = 1 / (1 - k t) has a pole before the last time once k reaches one."""
     k, times = cp.Variable(value=1.5), np.linspace(0, 1, 6)
     x = cc.odeint(lambda x, t, k: k * x**2, 1.0, times, (k,))
-    assert np.isnan(x.value).all()
+    assert x.value[:4] == pytest.approx(1 / (1 - 1.5 * times[:4]), rel=1e-7) and np.isnan(x.value[4:]).all()
     k.value = 0.1
     result = cc.solve(cp.Problem(cp.Minimize(cp.sum_squares(x - 1 / (1 - 0.98 * times)))), algorithm=algorithm)
     assert result.status == "optimal" and k.value == pytest.approx(0.98)
@@ -112,3 +112,24 @@ def test_a_kink_in_the_rates():
 def test_bad_use_is_explained(arguments, message):
     with pytest.raises(cc.ModelError, match=message):
         cc.odeint(*arguments)
+
+
+@pytest.mark.parametrize("a", np.linspace(0.25, 0.35, 40))
+def test_a_kink_is_found_wherever_it_lies_in_a_step(a):
+    times, b = np.linspace(0, 6, 20), 0.2 / a
+    crossing = np.log((1 + b) / b) / a
+    exact = np.where(times < crossing, 1 - b + (1 + b) * np.exp(-a * times), 1 + b - b * np.exp(a * (times - crossing)))
+    assert cc.odeint(lambda x, t: -a * cp.abs(x - 1) - 0.2, 2.0, times).value == pytest.approx(exact, abs=5e-7)
+
+
+def test_a_tank_that_runs_empty_has_a_value():
+    times = np.linspace(0, 5, 12)
+    level = cc.odeint(lambda x, t: -0.45 * cp.sqrt(cp.pos(x)), 1.0, times)
+    assert level.value == pytest.approx(np.maximum(1 - 0.225 * times, 0) ** 2, abs=1e-7)
+
+
+def test_a_trial_with_a_huge_frequency_is_rejected():
+    times, p = np.linspace(0, 20, 15), cp.Variable(2, value=[1e-3, 5])
+    x = cc.odeint(lambda x, t: [x[1], p[0] - p[1] ** 2 * x[0]], [0, 0], times)[:, 0]
+    result = cc.solve(cp.Problem(cp.Minimize(cp.sum_squares(x - 2 / 25 * (1 - np.cos(5 * times))))))
+    assert result.status == "optimal" and result.value < 1e-15

@@ -198,3 +198,17 @@ def test_a_faulty_body_is_named_with_its_line(f, cause, spelling):
 def test_bad_use_is_explained(build, message):
     with pytest.raises(cc.ModelError, match=message):
         build(variables(0)[0])
+
+
+def test_the_states_of_a_scan_have_error_bars_and_derivatives():
+    found = []
+    for build in SPELLINGS["scan"]:
+        states = build(BODIES["parameter"], *(pair := variables(3)))
+        result = cc.solve(fit(states, *pair))
+        found.append(np.append(result.standard_error(states), result.jacobian(states, GAIN)))
+    assert found[0] == pytest.approx(found[1], rel=1e-5, abs=1e-8)
+
+
+def test_scan_takes_a_tuple_of_sequences():
+    states = cc.scan(lambda x, u, d, gain: gain * x + u * d, 1.0, (np.arange(3), cp.Constant([1, 2, 3])), args=(2,))
+    assert states.value == pytest.approx([1, 2, 6, 18])
