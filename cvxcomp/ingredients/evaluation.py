@@ -39,7 +39,7 @@ def trial_point(iterate: Iterate, d: Array, scale: Scale) -> Point:
             return model.undefined(x + d)  # a simulation may not survive an argument unlike any so far
     if model.tape.has_steep_edge:  # under a root, what rounding leaves of a zero would have a meaningless slope
         return model.at(np.where(np.abs(x + d) <= ZERO * scale.size(x), 0.0, x + d))
-    return model.at(x + d)
+    return model.at(np.where((x == 0) & (np.abs(d) <= EPS**2 * scale.unit), 0.0, x + d))  # or it would pass for a size
 
 
 def evaluate(merit: Merit, iterate: Iterate, step: Step, point: Point, refusal: Refusal | None) -> Trial:
