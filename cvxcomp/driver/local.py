@@ -70,7 +70,8 @@ def solve_from(
     outcome = _outcome(driver, verdict, setup)
     if verdict.status == "optimal" and not setup.reformulated:
         size = run.model.layout.coordinates.sizes(run.scale.size(run.iterate.point.x)[: run.model.layout.size])
-        setup.plain.memory = Memory(outcome.x, size, run.iterate.residuals.y, run.merit.penalty, run.scale)
+        residuals = run.iterate.residuals
+        setup.plain.memory = Memory(outcome.x, size, residuals.y, residuals.pattern, run.merit.penalty, run.scale)
     if log:
         log.end(outcome.result)
     return outcome

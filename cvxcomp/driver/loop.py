@@ -25,7 +25,7 @@ from cvxcomp.optimality.runaway import runs_away
 from cvxcomp.optimality.status import Verdict
 from cvxcomp.result import Row
 from cvxcomp.subproblem.choice import PROX
-from cvxcomp.subproblem.problem import Linearisation, Step
+from cvxcomp.subproblem.problem import Step
 
 MACHINE_PRECISION = 1e-14  # of the residuals: polishing beyond it only stirs rounding errors
 DECOMPOSED = 10.0  # times that: what the eigenvalues or norms behind a curved manifold leave
@@ -112,7 +112,7 @@ class Driver:
         if trial.inertia_checked and trial.kind == "newton":
             trial = trial._replace(inertia_checked=_same_curvature(run, trial.y))
         if trial.residuals:  # a barrier step brings its own, which spares the optimality test
-            reached = Iterate(trial.point, trial.y, trial.residuals, Linearisation(trial.point, run.scale.unit))
+            reached = run.untested(trial.point, trial.y, trial.residuals)
         elif reached is None and (run.scale.follow(trial.point) or trial.solver or trial.scale):
             merit.rescale(run.scale)
             merit.cover(trial.y)

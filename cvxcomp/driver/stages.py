@@ -24,7 +24,7 @@ from cvxcomp.subproblem.choice import general_choice
 WARM_SHARE = 1e-6  # of the first mu, for a start on a known manifold
 SLOW_ITERATIONS = 12  # of prox steps without a tenfold gain in stationarity
 NEARLY_SOLVED = 1e-5  # of the error, or of a fit's first residuals: from here SQP no longer gives way to the path
-POLISHED = 1e-12  # of the error: what rounding leaves after full Newton steps have converged
+POLISHED = 1e-10  # of the error: what rounding leaves after full Newton steps have converged
 AFTER_A_PATH = 8  # times fewer trials, on a model where the path has proved itself
 
 

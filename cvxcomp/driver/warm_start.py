@@ -22,6 +22,7 @@ class Memory:
     x: Array
     size: Array
     y: Array
+    pattern: Array
     penalty: float
     scale: Scale
 
@@ -37,11 +38,11 @@ class Memory:
             return moved
         return own if (np.abs(given - self.x) <= NEAR * self.size).all() else None
 
-    def multipliers(self, point: Point, sources: Array) -> Array:
-        """Each row takes the multiplier of the row of its kind that read the sources of its variables."""
+    def rows(self, point: Point, sources: Array) -> Array:
+        """Each row of c continues the row of its kind that read the sources of its variables."""
         model = point.model
         if np.array_equal(sources, np.arange(sources.size)) or point.matrix_free or len(model.h.parts) > 1:
-            return self.y
+            return np.arange(model.m)
         reads = sp.csr_array(point.J, copy=True)
         reads.data[:] = 1.0
         # Sums of random whole numbers name the sets of variables exactly, in whatever order they are added.
@@ -50,7 +51,7 @@ class Memory:
         own = _numbered(np.column_stack([reads @ tags, kinds]))
         wanted = _numbered(np.column_stack([reads @ np.append(tags[sources], tags[sources.size :]), kinds]))
         rows = dict(zip(own, range(model.m), strict=True))
-        return self.y[[rows.get(key, row) for row, key in enumerate(wanted)]]
+        return np.array([rows.get(key, row) for row, key in enumerate(wanted)])
 
     def _shifted(self, given: Array) -> Array:
         """The sources if each variable has moved by one offset. Its values that occur once in x give that away."""

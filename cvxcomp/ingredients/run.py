@@ -15,7 +15,7 @@ from cvxcomp.linalg.arrays import EPS, Array, largest
 from cvxcomp.linalg.hessian import Hessian
 from cvxcomp.model.point import Point
 from cvxcomp.model.scaling import Scale
-from cvxcomp.optimality.residuals import kkt_residuals
+from cvxcomp.optimality.residuals import Residuals, kkt_residuals
 from cvxcomp.outer.piecewise import Piecewise
 from cvxcomp.subproblem.conic import EmptySubproblem
 from cvxcomp.subproblem.problem import Linearisation, Step, Subproblem
@@ -33,11 +33,20 @@ class Run:
     """A method reads `iterate`, and only the driver moves it. `convex` means that the model is convex as written."""
 
     def __init__(
-        self, point: Point, merit: Merit, solver: Solver, tol: float, convex: bool, poles: Poles, y: Array | None = None
+        self,
+        point: Point,
+        merit: Merit,
+        solver: Solver,
+        tol: float,
+        convex: bool,
+        poles: Poles,
+        y: Array | None = None,
+        residuals: Residuals | None = None,
     ) -> None:
         self.model, self.merit, self.poles = point.model, merit, poles
         self.solver, self.tol, self.convex = solver, tol, convex
-        self.iterate = self.iterate_at(point, first_multipliers(point) if y is None else y)
+        y = first_multipliers(point) if y is None else y
+        self.iterate = self.untested(point, y, residuals) if residuals else self.iterate_at(point, y)
         self._steered_at: Point | None = None
         self._steps = 0
 
@@ -50,6 +59,10 @@ class Run:
         size, by_gap = self.scale.size(point.x), centred or (self.convex and step is not None)
         residuals = kkt_residuals(point, y, self.merit.weights, size, self.tol, step, by_gap)
         return Iterate(point, y, residuals, Linearisation(point, self.scale.unit), step)
+
+    def untested(self, point: Point, y: Array, residuals: Residuals) -> Iterate:
+        """A point that is known to be no solution, with rough residuals."""
+        return Iterate(point, y, residuals, Linearisation(point, self.scale.unit))
 
     def stabilised(self, trial: Trial) -> Trial:
         """The trial with the smallest multipliers that serve: sought at steps 4, 8, 16..., and always once found."""

@@ -40,9 +40,18 @@ def fits(problem: Scaled) -> bool:
 
 def newton_step(problem: Scaled, face: Face, y: Array, orderings: Orderings) -> tuple[Array, Array] | None:
     """The minimiser on one manifold, with the multipliers nearest to y. None if there is no minimiser."""
+    kkt = newton_system(problem, face, orderings)
+    return kkt and solved(kkt, problem, face, y, orderings)
+
+
+def newton_system(problem: Scaled, face: Face, orderings: Orderings) -> System | None:
+    """Its factored matrix."""
     kkt = system(problem.B, face.basis.apply(problem.J), orderings, orderings.unstable)
-    if not kkt.factor(problem.damping, face.compliance):
-        return None
+    return kkt if kkt.factor(problem.damping, face.compliance) else None
+
+
+def solved(kkt: System, problem: Scaled, face: Face, y: Array, orderings: Orderings) -> tuple[Array, Array] | None:
+    """The step from that matrix."""
     centre = face.gradient + face.basis.adjoint(face.coordinates(y) * (face.compliance == 0))
     a, b = -(transposed(problem.J) @ centre), -face.residual(problem.c)
     d, w = _unblurred(kkt, a, b, orderings)

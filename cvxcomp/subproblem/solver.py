@@ -15,6 +15,7 @@ from cvxcomp.linalg.kkt import Orderings
 from cvxcomp.model.composite import Composite
 from cvxcomp.subproblem.active_set import active_set, affordable
 from cvxcomp.subproblem.choice import INTERIOR, OWN, PMM, PROX, Choice, general_choice
+from cvxcomp.subproblem.chord import Chord
 from cvxcomp.subproblem.conic import Conic, TooLarge
 from cvxcomp.subproblem.homotopy import homotopy
 from cvxcomp.subproblem.interior import interior_point
@@ -37,6 +38,7 @@ class Workspace:
 
     conic: Conic = field(default_factory=Conic)
     orderings: Orderings = field(default_factory=Orderings)
+    chord: Chord | None = None  # of the last undamped step by `Solver.continued`
 
 
 @dataclass
@@ -115,11 +117,14 @@ class Solver:
         solution = active_set(scaled, scaled.multipliers(y), at, rounds, self.orderings)
         return scaled.step(*solution) if solution else None
 
-    def continued(self, problem: Subproblem, y: Array) -> tuple[Step, bool] | None:
-        """The same for a piecewise h, by one change of manifold at a time. Also whether B had to be damped."""
-        scaled = problem.scaled
-        solution = homotopy(scaled, scaled.multipliers(y), self.orderings)
-        return (scaled.step(*solution[:2]), solution[2] > 0) if solution else None
+    def continued(self, problem: Subproblem, y: Array) -> tuple[Step, Array, bool] | None:
+        """The same for a piecewise h, by one change of manifold at a time. Also that, and whether B was damped."""
+        scaled, self.workspace.chord = problem.scaled, None
+        if not (solution := homotopy(scaled, scaled.multipliers(y), self.orderings)):
+            return None
+        d, y, damping, chord = solution
+        self.workspace.chord = None if damping else chord
+        return scaled.step(d, y), chord.side, damping > 0
 
     def _call(self, backend: str, problem: Scaled, y: Array, careful: bool, exact: bool) -> Answer | None:
         options = {} if self.choice.automatic else self.options

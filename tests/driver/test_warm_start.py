@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 
 import cvxcomp as cc
+from cvxcomp.linalg.kkt import System
 
 STEPS = 15
 
@@ -97,3 +98,17 @@ def test_a_minimum_that_turns_into_a_maximum_is_left(factor, on_circle):
 def test_a_start_at_a_rounded_zero_does_not_look_unbounded(start):
     result = cc.solve(cp.Problem(cp.Minimize(cc.cos(cp.Variable(value=start)))))
     assert result.status == "optimal" and result.value == pytest.approx(-1)
+
+
+def test_a_slow_drift_costs_one_factorisation_for_each_solve(monkeypatch):
+    (problem, now, X, _), (cold, its_now, its_X, _) = controller(False), controller(False)
+    factor, calls = System.factor, []
+    monkeypatch.setattr(System, "factor", lambda *args, **named: calls.append(1) or factor(*args, **named))
+    for k in range(6):
+        calls.clear()
+        now.value = its_now.value = np.array([2.0 - 1e-3 * k, 0.0])
+        assert cc.solve(problem).status == "optimal"
+        assert k < 2 or len(calls) <= 2  # the other is that of Newton's decrement
+        cc.solve(cold, warm_start=False)
+        assert X.value == pytest.approx(its_X.value, abs=1e-9)
+    assert cc.solve(problem).iterations == 0
