@@ -5,6 +5,7 @@ Importing it registers `problem.solve(method="composite")`.
 
 import cvxpy as _cp
 
+from cvxcomp.analysis.batch import batch
 from cvxcomp.analysis.path import path
 from cvxcomp.analysis.penalty import penalize
 from cvxcomp.atoms.differences import check_jacobian
@@ -63,6 +64,7 @@ __all__ = [
     "asin",
     "atan",
     "atan2",
+    "batch",
     "cauchy",
     "check_jacobian",
     "cos",

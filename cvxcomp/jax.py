@@ -10,9 +10,8 @@ from typing import Any
 
 import numpy as np
 
-from cvxcomp.analysis.layer import Batches, Sample
+from cvxcomp.analysis.layer import Batches, Found, Sample
 from cvxcomp.atoms.function import function as _function
-from cvxcomp.driver.solution import Solution
 from cvxcomp.linalg.arrays import Array
 
 try:
@@ -63,7 +62,7 @@ class Layer:
 
         def solve(*arrays: Array) -> list[Array]:
             solutions = self._kept.solve(batches.samples(arrays, axes := self._batch(arrays[0])))
-            return [*batches.outputs(solutions, axes), np.reshape([batches.point(s) for s in solutions], (*axes, size))]
+            return [*batches.outputs(solutions, axes), np.reshape([s.x for s in solutions], (*axes, size))]
 
         shapes = [self._batch(inputs[0]) + shape for shape in (*(v.shape for v in batches.variables), (size,))]
         *outputs, points = _on_host(solve, shapes, *inputs)
@@ -99,9 +98,9 @@ class _Kept:
 
     def clear(self) -> None:
         self._points: dict[bytes, Array] = {}
-        self._solutions: dict[bytes, Solution] = {}
+        self._solutions: dict[bytes, Found] = {}
 
-    def solve(self, samples: list[Sample]) -> list[Solution]:
+    def solve(self, samples: list[Sample]) -> list[Found]:
         keys = [_key(k, sample) for k, sample in enumerate(samples)]
         points = [self._points.get(key) for key in keys]
         if all(x is not None for x in points):
@@ -109,16 +108,16 @@ class _Kept:
         else:
             solutions = self._batches.solve(samples)
         self._solutions = dict(list(self._solutions.items())[-KEPT:]) | dict(zip(keys, solutions, strict=True))
-        self._points |= zip(keys, map(self._batches.point, solutions), strict=True)
+        self._points |= zip(keys, (s.x for s in solutions), strict=True)
         room = max(KEPT_NUMBERS // (self._batches.layout.size + OVERHEAD), len(keys))
         for key in list(islice(self._points, max(len(self._points) - room, 0))):
             self._points.pop(key, None)
         return solutions
 
-    def at(self, k: int, sample: Sample, x: Any) -> Solution:
+    def at(self, k: int, sample: Sample, x: Any) -> Found:
         """The solution whose point is x, to the precision that x has."""
         kept = self._solutions.get(_key(k, sample))
-        if kept and np.array_equal(self._batches.point(kept).astype(x.dtype), x):
+        if kept and np.array_equal(kept.x.astype(x.dtype), x):
             return kept
         return self._batches.solve_at(k, sample, np.array(x, float))
 

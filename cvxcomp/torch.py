@@ -66,6 +66,7 @@ class Layer(torch.nn.Module):
     with or without a leading batch axis, to get a tuple with one tensor for each of `variables`. It solves in double
     precision, on a copy of the problem. The variables' present values are the first start, and after that each
     sample starts from its last solution. `options` are those of `solve`, and `n_jobs` spreads a batch over processes.
+    With `failures="nan"`, a sample that is not solved gives NaN, a warning and no gradient, in place of an error.
 
     >>> import cvxpy as cp
     >>> x, p = cp.Variable(value=1.0), cp.Parameter()

@@ -42,6 +42,7 @@ EXAMPLES = {
     "obstacles": r"effort  115\.4",
     "kinetics": r"(?s)optimal .* 0\.787 \+/- 0\.013, truth 0\.8",
     "landing": r"optimal: it lands after 12\.1 s",
+    "pose_graph": r"Squares +optimal .* 9\.\d+ m.*\nHuber +optimal .* 0\.2\d m.*\nCauchy +optimal .* 0\.1\d m",
     "closed_loop": r"(?s)90 of 90 .* 4\.0 m.*0\.1000 before the gust",
     "load_shedding": r"(?s)57 buses.*auto +6\.58.* optimal\n118 buses.*auto +5\.80.* optimal",
 }
@@ -120,7 +121,8 @@ BELOW["outer"] -= {"inner"}
 BELOW["tracing"] = BELOW["inner"] | {"inner"}
 BELOW["report"] = BELOW["optimality"]
 BELOW["driver"] |= {"report", "options", "result"}
-BELOW["analysis"] = BELOW["driver"] | {"driver"}
+BELOW["stacked"] = BELOW["driver"] | {"driver"}
+BELOW["analysis"] = BELOW["stacked"] | {"stacked"}
 
 
 def test_each_constant_of_the_core_has_a_name_of_its_own():

@@ -26,8 +26,8 @@ from cvxcomp.inner.form import Degree, Form
 from cvxcomp.inner.graph import Graph, Op
 from cvxcomp.inner.tape import Tape
 from cvxcomp.linalg.arrays import Array, dense, largest
+from cvxcomp.linalg.hessian import Hessian
 from cvxcomp.model.composite import Composite
-from cvxcomp.model.losses import loss_operations
 from cvxcomp.model.point import Point
 from cvxcomp.naming import quote
 from cvxcomp.outer.norm2 import Norm2
@@ -166,8 +166,7 @@ def _squares_in(graph: Graph, form: Form, whole: bool) -> list[Op] | None:
 
 def _residual_operations(model: Composite) -> list[Op] | None:
     """The squares or losses that the smooth summand consists of, or None if it has other parts."""
-    squares = _squares_in(model.graph, model.terms[0].form, not model.smooth[1:].any())
-    return (loss_operations(model.graph, model.terms[0].form) or None) if squares is None else squares
+    return _squares_in(model.graph, model.terms[0].form, not model.smooth[1:].any())
 
 
 def _residuals(point: Point, y: Array) -> Residuals:
@@ -181,8 +180,9 @@ def _residuals(point: Point, y: Array) -> Residuals:
     G, slopes, stiffness = dense(point.J[rows]), y[rows], point.stiffness[rows]
     if not model.smooth[rows].all():  # a norm has the minimiser and the errors of its square
         return Residuals(G, 2 * point.c[rows], np.ones(rows.size), G.T @ G)
-    plain = bool(point.h.scalar.quadratic[rows][point.h.scalar.weight[rows] > 0].all())
+    plain = bool(model.h.scalar.quadratic[rows][model.h.scalar.weight[rows] > 0].all())
     weights, A = stiffness / 2, G.T @ (stiffness[:, None] * G)
+    A = point.concavity.added_to(Hessian(A), dense(point.J)).matrix
     if ops := _residual_operations(model):
         first = 1.0 * (np.arange(model.m) == 0)
         adjoints, tape = trace.adjoints(first), Tape(model.graph, [op.args[0] for op in ops])

@@ -13,7 +13,6 @@ from typing import Any
 
 import numpy as np
 
-from cvxcomp.analysis.expressions import OfParameters, flat, parameters_in
 from cvxcomp.analysis.manifold_system import Change, ManifoldSystem
 from cvxcomp.atoms.differences import second_difference, shortening
 from cvxcomp.driver.cache import Splits
@@ -24,6 +23,7 @@ from cvxcomp.inner.graph import Factor
 from cvxcomp.inner.operator import Operator
 from cvxcomp.inner.tape import Trace
 from cvxcomp.linalg.arrays import Array, dense, largest
+from cvxcomp.model.parameters import OfParameters, flat, mirrored, parameters_in
 from cvxcomp.model.point import Point
 from cvxcomp.model.terms import Role
 
@@ -66,16 +66,6 @@ def unit_changes(parameter: Any) -> Iterator[Array]:
         change = np.zeros(parameter.size)
         change[k] = 1.0
         yield mirrored(parameter, change)
-
-
-def mirrored(parameter: Any, change: Array) -> Array:
-    """The nearest change that keeps a Parameter diagonal or symmetric, if it is."""
-    if parameter.attributes["diag"]:
-        return change * flat(np.eye(parameter.shape[0]))
-    if not any(parameter.attributes[name] for name in ("symmetric", "PSD", "NSD")):
-        return change
-    square = change.reshape(parameter.shape, order="F")
-    return flat((square + square.mT) / 2)
 
 
 class Dependence:
@@ -167,7 +157,7 @@ class Dependence:
         c, gradient, moved, value = difference(conditions, solution.setting, changes, self._step)
         # A prox that moves by r, while v = z + y stays, is the same as c and y both moving by r.
         shift = moved * system.rows
-        own = (moved - system.concavity * moved) * system.to_model
+        own = (moved - system.concavity @ moved) * system.to_model
         return Change(c + shift, gradient, own, float(value - system.slopes @ shift))
 
     def _subgradients_per_weight(self) -> tuple[Array, Array]:

@@ -10,12 +10,13 @@ from typing import NamedTuple
 import numpy as np
 
 from cvxcomp.errors import DerivativeError
-from cvxcomp.linalg.arrays import Array, largest, take_rows, transposed
+from cvxcomp.linalg.arrays import Array, largest, scaled, take_rows, transposed
 from cvxcomp.linalg.hessian import Hessian
 from cvxcomp.linalg.kkt import Orderings, system
 from cvxcomp.model.point import Point
 from cvxcomp.model.terms import Term
 from cvxcomp.naming import quote
+from cvxcomp.outer.sum import Bends
 from cvxcomp.subproblem.problem import Linearisation, Scaled, Subproblem
 
 SINGULAR = 1e12  # the growth of a solution, for data of size one, from which a matrix counts as singular
@@ -68,7 +69,8 @@ class ManifoldSystem:
         self.to_model, self.slopes = problem.factor / linear.rows, y * linear.model.objective
         self.v = problem.c + problem.multipliers(y)
         self.face, self.J = problem.h.face(self.v, 1.0), problem.J
-        self.concavity = linear.point.concavity * self.rows / self.to_model
+        Z, bends = linear.point.concavity
+        self.concavity = Bends(scaled(Z, np.ones(bends.size), self.rows), bends / problem.factor)
         # A lifted variable that nothing presses on its kink is free, and no concern of the user's.
         idle = (np.arange(self.model.n) >= self.model.unknowns) & (
             linear.point.pull_sizes(y) * self.unit <= NEAR * problem.factor
@@ -97,7 +99,7 @@ class ManifoldSystem:
     def forward(self, change: Change) -> tuple[Motion, list[Term]]:
         """The motion, and the terms whose manifold it leaves at once in one of its two senses."""
         basis, dc, own = self.face.basis, change.c / self.rows, change.y / self.to_model
-        a = change.gradient * self.unit / self.problem.factor + transposed(self.J) @ (own + self.concavity * dc)
+        a = change.gradient * self.unit / self.problem.factor + transposed(self.J) @ (own + self.concavity @ dc)
         b = -basis.apply(dc)
         torn: list[Term] = []
         d, w, consistent = self._solve(-a, b)
@@ -106,20 +108,20 @@ class ManifoldSystem:
             d, w, _ = self._solve(-a, b)
         dz, dy = self.J @ d + dc, basis.adjoint(w)
         value = float(self.slopes @ (dz * self.rows)) + change.value
-        motion = Motion(d * self.unit, (dy + self.concavity * dz + own) * self.to_model, value)
+        motion = Motion(d * self.unit, (dy + self.concavity @ dz + own) * self.to_model, value)
         size = max(largest(d), largest(dc), largest(own))
         return motion, torn or self._leaving(dz, dy, size) or (self._weak if size else [])
 
     def backward(self, weights: Motion) -> Change:
         """The weights on a change that give the same number as these weights on its motion."""
         basis, on_y = self.face.basis, weights.y * self.to_model
-        on_z = weights.value * self.slopes * self.rows + self.concavity * on_y
+        on_z = weights.value * self.slopes * self.rows + self.concavity @ on_y
         a = weights.x * self.unit + transposed(self.J) @ on_z
         u, v, consistent = self._solve(a, basis.apply(on_y))
         if not consistent:
             raise DerivativeError("The active constraints depend on each other, so this dual value is not unique.")
         moved = self.J @ u
-        on_c = on_z - self.concavity * moved - basis.adjoint(v)
+        on_c = on_z - self.concavity @ moved - basis.adjoint(v)
         return Change(
             on_c / self.rows, -u * self.unit / self.problem.factor, (on_y - moved) / self.to_model, weights.value
         )

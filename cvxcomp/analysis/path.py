@@ -8,7 +8,6 @@ from typing import Any, overload
 
 import numpy as np
 
-from cvxcomp.analysis.expressions import flat, parameters_in
 from cvxcomp.analysis.sensitivity import Sensitivity
 from cvxcomp.driver.cache import splits_of
 from cvxcomp.driver.guards import guarded
@@ -20,6 +19,7 @@ from cvxcomp.errors import DerivativeError, ModelError, OptionError
 from cvxcomp.linalg.arrays import Array, largest
 from cvxcomp.model.layout import stored_value
 from cvxcomp.model.manifold import Manifold
+from cvxcomp.model.parameters import flat, parameters_in
 from cvxcomp.optimality.status import SOLVED
 from cvxcomp.options import parse
 from cvxcomp.report.log import ProgressBar

@@ -10,8 +10,8 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 
-from cvxcomp.analysis.dependence import NOISY_STEP, STEP, Changes, Dependence, difference, mirrored, unit_changes
-from cvxcomp.analysis.expressions import flat, of_variables, on_kink, parameters_in
+from cvxcomp.analysis.dependence import NOISY_STEP, STEP, Changes, Dependence, difference, unit_changes
+from cvxcomp.analysis.expressions import of_variables, on_kink
 from cvxcomp.analysis.manifold_system import ManifoldSystem, Motion, on_manifold
 from cvxcomp.atoms.differences import second_difference, shortening
 from cvxcomp.driver.cache import Splits
@@ -24,6 +24,7 @@ from cvxcomp.driver.solve import warn
 from cvxcomp.errors import DerivativeError, DerivativeWarning
 from cvxcomp.linalg.arrays import Array, accumulate, dense, largest
 from cvxcomp.linalg.hessian import Hessian
+from cvxcomp.model.parameters import flat, mirrored, parameters_in
 from cvxcomp.model.point import Point
 from cvxcomp.model.split import Choices
 from cvxcomp.naming import quote
@@ -38,7 +39,7 @@ def polished(solution: Solution) -> Solution:
     """The same solution in the usual split, with no narrow valley and to machine precision, whatever found it."""
     point, options = solution.evaluate()[0], Options(penalty=solution.penalty, max_iter=30, mu=1e-8)
     layout = point.model.layout
-    decrement = Decrement(point, solution.y, solution.residuals.pattern, solution.unit, options.tol)
+    decrement = Decrement(point, solution.y, solution.residuals.pattern, solution.unit, options.tol, solution.orderings)
     move = along_valleys(decrement) if decrement.may_be_narrow and decrement.available else None
     accurate = solution.residuals.error <= POLISHED or not point.model.tape.exact_hessian
     if accurate and not (move or solution.choices.keep_convex):
@@ -255,4 +256,4 @@ def _hessian_by_differences(point: Point, y: Array, unit: Array) -> Hessian:
     steps = (point.x + steps * [shortening(partial(bend, d)) for d in np.diag(steps)]) - point.x
     columns = [tape.at(point.x + d).pull(y) - tape.at(point.x - d).pull(y) for d in np.diag(steps)]
     W = np.array(columns) / (2 * steps[:, None])
-    return Hessian((W + W.T) / 2).plus(dense(point.J), point.concavity)
+    return point.concavity.added_to(Hessian((W + W.T) / 2), dense(point.J))

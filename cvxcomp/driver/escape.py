@@ -18,6 +18,7 @@ from cvxcomp.optimality.degenerate import usable
 from cvxcomp.optimality.second_order import CLEARLY_NEGATIVE, negative_curvature, negative_curvature_on
 from cvxcomp.subproblem.choice import PROX, needs_prox
 from cvxcomp.subproblem.conic import EmptySubproblem
+from cvxcomp.subproblem.normal import NormalEquations
 from cvxcomp.subproblem.problem import MANY_VARIABLES, Linearisation, Step
 from cvxcomp.subproblem.solver import Solver
 from cvxcomp.subproblem.working_set import support_hessian
@@ -198,7 +199,7 @@ def _across_tangents(run: Run) -> Iterator[Array]:
 def _downward_curves(run: Run, trail: Trail, seed: int) -> Iterator[Array]:
     """Directions along the manifold in which the objective may fall at second order or beyond."""
     model, point, residuals, scale = run.model, run.iterate.point, run.iterate.residuals, run.scale
-    if not (trail.convex_on_path or _shown_convex(run.iterate, trail, scale)):
+    if not (trail.convex_on_path or _shown_convex(run.iterate, trail, scale) or _convex_fit(run, seed)):
         if run.solver.backend != PROX:
             problem = run.subproblem(0.0, point.hessian(residuals.y)).scaled
             directions = negative_curvature(problem, residuals.y, run.solver.orderings, seed)
@@ -221,6 +222,15 @@ def _downward_curves(run: Run, trail: Trail, seed: int) -> Iterator[Array]:
     ):
         for d in idle * scale.unit * np.random.default_rng(seed).normal(size=(RANDOM_PROBES, model.n)):
             yield from (d, -d, np.abs(d))
+
+
+def _convex_fit(run: Run, seed: int) -> bool:
+    """Whether a large fit shows by its normal equations that the costly search would find nothing."""
+    point, y = run.iterate.point, run.iterate.residuals.y
+    if not run.model.is_large_fit or run.solver.backend == PROX:
+        return False
+    normal = NormalEquations(point, run.scale.unit, run.solver.orderings)
+    return normal.is_convex(run.subproblem(CLEARLY_NEGATIVE).but(metric=normal.diagonal), y, CLEARLY_NEGATIVE, seed)
 
 
 def _shown_convex(iterate: Iterate, trail: Trail, scale: Scale) -> bool:

@@ -2,28 +2,21 @@
 
 from __future__ import annotations
 
-import io
-import pickle
 import time
-from collections.abc import Iterator
 from copy import deepcopy
 from dataclasses import replace
-from typing import Any
 
-import cloudpickle
-import joblib
 import numpy as np
 
 from cvxcomp.driver.cache import Splits
-from cvxcomp.driver.guards import guarded
 from cvxcomp.driver.history import History, drained
 from cvxcomp.driver.local import INTERRUPTED, solve_from
 from cvxcomp.driver.setup import choices_for
 from cvxcomp.driver.solution import current
+from cvxcomp.driver.workers import spread
 from cvxcomp.errors import LimitReached
 from cvxcomp.linalg.arrays import Array, largest
 from cvxcomp.model.composite import Composite
-from cvxcomp.model.layout import nodes
 from cvxcomp.model.start import given_start, sampled_start, seeded_start
 from cvxcomp.optimality.status import SOLVED
 from cvxcomp.options import Options
@@ -42,7 +35,7 @@ def solve_from_many(splits: Splits, model: Composite, options: Options) -> Outco
     answers: list[Outcome | Exception] = []
     leader = None
     try:
-        for answer in _answers(splits, starts, each, deadline):
+        for answer in spread(splits, _attempt, (each, deadline), enumerate(starts), options.n_jobs):
             answers.append(answer)
             if isinstance(answer, Outcome):
                 leader = _keep_subproblems_of_better(model, leader, answer)
@@ -90,31 +83,10 @@ def _starts(model: Composite, options: Options) -> list[Array]:
     return samples if sampled or np.isnan(given).any() else [given, *samples[:-1]]
 
 
-def _answers(
-    splits: Splits, starts: list[Array], options: Options, deadline: float | None
-) -> Iterator[Outcome | Exception]:
-    if joblib.effective_n_jobs(options.n_jobs) == 1 and not _on_cluster():
-        yield from (_attempt(splits, x, options, deadline, k == 0) for k, x in enumerate(starts))
-        return
-    job = cloudpickle.dumps((splits.objective, splits.constraints, options))
-    known = _known(splits)
-    try:
-        parallel = joblib.Parallel(options.n_jobs, return_as="generator")
-    except ValueError:  # a back end that cannot yield results one by one
-        parallel = joblib.Parallel(options.n_jobs)
-    for packed in parallel(joblib.delayed(_work)(job, x, deadline, k == 0) for k, x in enumerate(starts)):
-        unpickler = _Unpickler(io.BytesIO(packed))
-        unpickler.known = known
-        yield unpickler.load()
-
-
-def _on_cluster() -> bool:
-    return "Dask" in type(joblib.parallel.get_active_backend()[0]).__name__
-
-
-def _attempt(splits: Splits, x: Array, options: Options, deadline: float | None, first: bool) -> Outcome | Exception:
+def _attempt(splits: Splits, shared: tuple[Options, float | None], task: tuple[int, Array]) -> Outcome | Exception:
+    (options, deadline), (k, x) = shared, task
     if deadline is not None:
-        if time.time() >= deadline and not first:  # the first gives the result a point
+        if time.time() >= deadline and k:  # the first gives the result a point
             return LimitReached("The time limit ran out before this start was begun; raise time_limit.")
         options = replace(options, time_limit=max(deadline - time.time(), 0.0))
     try:
@@ -124,43 +96,6 @@ def _attempt(splits: Splits, x: Array, options: Options, deadline: float | None,
         )
     except Exception as error:  # one failed start must not lose the others
         return error
-
-
-def _work(job: bytes, x: Array, deadline: float | None, first: bool) -> bytes:
-    """One start in a worker. CVXPY's ids are per process, so expressions go back as their places in the model."""
-    objective, constraints, options = pickle.loads(job)
-    splits, buffer = Splits(objective, constraints), io.BytesIO()
-    with guarded(constraints):
-        answer = _attempt(splits, x, options, deadline, first)
-    pickler = _Pickler(buffer)
-    pickler.places = {id(node): place for place, node in enumerate(_known(splits))}
-    pickler.dump(RuntimeError(f"{type(answer).__name__}: {answer}") if _unpicklable(answer) else answer)
-    return buffer.getvalue()
-
-
-def _unpicklable(answer: Outcome | Exception) -> bool:
-    try:
-        return isinstance(answer, Exception) and pickle.loads(pickle.dumps(answer)) is None
-    except Exception:
-        return True
-
-
-def _known(splits: Splits) -> list[Any]:
-    return list(nodes(splits.objective, *splits.constraints, *(getattr(c, "_expr", c) for c in splits.constraints)))
-
-
-class _Pickler(pickle.Pickler):
-    places: dict[int, int]
-
-    def persistent_id(self, obj: Any) -> int | None:
-        return self.places.get(id(obj))
-
-
-class _Unpickler(pickle.Unpickler):
-    known: list[Any]
-
-    def persistent_load(self, pid: int) -> Any:
-        return self.known[pid]
 
 
 def _rank(model: Composite, outcome: Outcome) -> tuple[bool, float]:

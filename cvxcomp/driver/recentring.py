@@ -8,6 +8,7 @@ import numpy as np
 
 from cvxcomp.ingredients.iterate import Iterate
 from cvxcomp.linalg.arrays import TINY, Array, largest
+from cvxcomp.linalg.kkt import Orderings
 from cvxcomp.model import centring
 from cvxcomp.model.composite import Composite
 from cvxcomp.model.coordinates import Coordinates
@@ -40,10 +41,10 @@ def at_start(model: Composite, x: Array) -> Move | None:
     return _centred(point, width >= 0, width) if far.any() else None
 
 
-def at_pass(iterate: Iterate, size: Array, tol: float, fall: float) -> Move | None:
+def at_pass(iterate: Iterate, size: Array, tol: float, fall: float, orderings: Orderings) -> Move | None:
     """Better coordinates or a lower point, for one that has passed with these sizes after the objective's `fall`."""
     point, residuals = iterate.point, iterate.residuals
-    decrement = Decrement(point, residuals.y, residuals.pattern, iterate.linearisation.unit, tol)
+    decrement = Decrement(point, residuals.y, residuals.pattern, iterate.linearisation.unit, tol, orderings)
     spare = decrement.least_gain - duality_gap(point, residuals.y, iterate.step)
     refuted = not (spare >= 0 and decrement.plainly_small) and decrement.available and decrement.gain > spare
     refuted = refuted and not _vanishes(decrement, decrement.gain - spare, size, tol, fall)
@@ -58,11 +59,11 @@ def at_pass(iterate: Iterate, size: Array, tol: float, fall: float) -> Move | No
     return Move(point.model.layout.coordinates, lower.x, refutes=True) if lower else None
 
 
-def at_stall(iterate: Iterate, size: Array, tol: float, fall: float, final: bool) -> Move | None:
+def at_stall(iterate: Iterate, size: Array, tol: float, fall: float, orderings: Orderings, final: bool) -> Move | None:
     """The same for a point that has not passed. Unless it is the run's `final` one, only a valley calls for a move."""
     point, residuals = iterate.point, iterate.residuals
     y = residuals.y if residuals.feasible else iterate.y
-    decrement = Decrement(point, y, residuals.pattern, iterate.linearisation.unit, tol)
+    decrement = Decrement(point, y, residuals.pattern, iterate.linearisation.unit, tol, orderings)
     gains = decrement.available and decrement.gain > decrement.least_gain
     narrow = gains and decrement.valley.gain > decrement.gain / 2
     narrow = narrow and (final or not _vanishes(decrement, decrement.gain, size, tol, fall))

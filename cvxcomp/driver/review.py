@@ -83,9 +83,11 @@ class Review:
             return True
         size, fall = run.scale.size(point.x), self._first_objective - point.objective
         if verdict.status == "optimal":
-            move = recentring.at_pass(run.iterate, size, run.tol, fall)
+            move = recentring.at_pass(run.iterate, size, run.tol, fall, run.solver.orderings)
         else:
-            move = recentring.at_stall(run.iterate, size, run.tol, fall, final=verdict is not status.UNFINISHED)
+            move = recentring.at_stall(
+                run.iterate, size, run.tol, fall, run.solver.orderings, final=verdict is not status.UNFINISHED
+            )
         if move is None:
             return False
         setup.go_on(driver, replace(setup.choices, coordinates=move.coordinates), move.x, y)

@@ -20,11 +20,10 @@ from cvxcomp.ingredients.evaluation import Poles
 from cvxcomp.ingredients.merit import Merit
 from cvxcomp.ingredients.run import Run
 from cvxcomp.linalg.arrays import NO_INDEX, Array
-from cvxcomp.methods import presets
+from cvxcomp.methods import fit, presets, warm
 from cvxcomp.methods.plan import TAKES_PROX, Kind, Known, obstacle_to_path, plan
 from cvxcomp.methods.presets import Method
 from cvxcomp.methods.traits import traits_of
-from cvxcomp.methods.warm import residuals_of_start
 from cvxcomp.model.composite import Composite
 from cvxcomp.model.convexity import convex_as_written, has_product
 from cvxcomp.model.coordinates import USERS, Coordinates
@@ -97,7 +96,7 @@ class Setup:
         if memory and self.options.warm_start and (sources := memory.sources(given)) is not None:
             self._move_to(memory.scale.model.layout.coordinates)
             if memory.scale.model is self.prepared.model and memory.scale.enabled == self._scaled:
-                return self._run_at(self.choices.coordinates.from_user(given), warm=(memory, sources))
+                return self._run_at(self.choices.coordinates.from_user(given), last=(memory, sources))
         self._move_to(USERS)
         model = self.prepared.model
         x = seeded_start(model, given, self.options.seed)
@@ -122,7 +121,7 @@ class Setup:
         return self.options.scale and self.options.algorithm != "accelerated"  # its constants are Euclidean
 
     def _run_at(
-        self, x: Array, y: Array | None = None, seeded: bool = False, warm: tuple[Memory, Array] | None = None
+        self, x: Array, y: Array | None = None, seeded: bool = False, last: tuple[Memory, Array] | None = None
     ) -> tuple[Run, Method]:
         """The run from x, in the present coordinates, once that is moved to where the model is defined."""
         options, prepared, model = self.options, self.prepared, self.prepared.model
@@ -134,7 +133,7 @@ class Setup:
         point = defined_start(model, x, options.seed)
         require_symmetry(model, point.x)
         check_suitability(model, options)
-        memory, rows = (warm[0], warm[0].rows(point, warm[1])) if warm else (None, NO_INDEX)
+        memory, rows = (last[0], last[0].rows(point, last[1])) if last else (None, NO_INDEX)
         y = memory.y[rows] if memory else y
         y = y if y is not None and y.size == model.m else None
         convex = (model.affine and model.h.convex) or (not memory and self._convex_beyond_h(model))
@@ -150,7 +149,9 @@ class Setup:
         solver = Solver(self.plan.choice, options.solver_opts, prepared.workspace, self.tally)
         rough = None
         if memory and self.plan.first is Kind.NEWTON and options.max_iter:
-            rough = residuals_of_start(point, memory.y[rows], memory.pattern[rows], merit.scale, options.tol)
+            rough = warm.residuals_of_start(point, memory.y[rows], memory.pattern[rows], merit.scale, options.tol)
+        elif self.plan.first is Kind.FIT and options.max_iter:
+            rough = fit.residuals_of_start(point, merit.scale, options.tol)
         run = Run(point, merit, solver, options.tol, convex, self._poles, y, rough)
         return run, self._method(run)
 
@@ -214,7 +215,7 @@ class Setup:
     def _convex_beyond_h(self, model: Composite) -> bool:
         if (
             self.options.algorithm != "auto"
-            or not model.h.convex
+            or not all(part.convex for part in model.h.parts[1:])
             or model.kinks.linearised
             or model.tape.has_negative_side
         ):

@@ -10,6 +10,7 @@ from functools import partial
 from typing import Any
 
 import cvxpy as cp
+import numpy as np
 
 from cvxcomp.inner.tape import Trace
 from cvxcomp.linalg.arrays import Array
@@ -58,13 +59,15 @@ class Solution:
     evaluated: tuple[Point, Trace | None] | None = None  # the point, and the weights of h there
     orderings: Orderings = field(default_factory=Orderings)
 
+    kept: dict[Any, Any] = field(default_factory=dict)  # what an analysis has factored
+
     def evaluate(self) -> tuple[Point, Trace | None]:
         """A point of its own, whose derivatives go when it does. After a pickle, the problem is split again."""
         if self.evaluated is None:
-            with parameters_at(self.setting):
+            with parameters_at(self.setting), np.errstate(all="ignore"):
                 model = split(self.objective, self.constraints, self.choices)
                 self.evaluated = Point(model, self.x, model.tape.at(self.x)), model.weights_trace
         return self.evaluated[0].bare(), self.evaluated[1]
 
     def __getstate__(self) -> dict[str, Any]:
-        return self.__dict__ | {"evaluated": None, "orderings": Orderings()}
+        return self.__dict__ | {"evaluated": None, "orderings": Orderings(), "kept": {}}

@@ -12,6 +12,7 @@ from cvxcomp.ingredients.iterate import Cause, Ending, Trial, Trials
 from cvxcomp.ingredients.run import Run
 from cvxcomp.methods import presets
 from cvxcomp.methods.auto import auto, newton_polish
+from cvxcomp.methods.fit import fit_steps
 from cvxcomp.methods.plan import Kind, Plan
 from cvxcomp.methods.presets import Method
 from cvxcomp.methods.proximal_newton import ProximalNewton
@@ -42,6 +43,7 @@ class Stages:
         self._waiting = deque(stage.kind for stage in plan.stages if stage.kind not in (Kind.PROX, Kind.SQP))
         self._patience, self._identified, self._path_arrived = plan.patience, plan.warm, False
         self._converged: Point | None = None  # where full Newton steps have left nothing to polish
+        self._fitting = plan.first is Kind.FIT
         self._by_prox = ProximalNewton(run) if plan.first is Kind.PROX else None
 
     def method(self) -> Method:
@@ -67,6 +69,10 @@ class Stages:
                 for trial in newton_steps(self._run, self._least_mu, self._curvature):
                     self._converged = trial.point if trial.kind == "newton" and not trial.residuals else None
                     yield trial
+            elif kind is Kind.FIT:
+                self._fitting = True
+                yield from fit_steps(self._run, self._least_mu)
+                self._fitting, self._identified, mu = False, True, WARM_SHARE * self._first_mu
             elif kind is Kind.PATH:
                 ending = yield from self._barrier(resumed=self._path_arrived)
                 if ending.cause not in (Cause.IDENTIFIED, Cause.STALL):
@@ -79,6 +85,8 @@ class Stages:
                 self._patience = inf
 
     def polish(self) -> Trial | None:
+        if self._fitting:
+            return None
         if self._run.iterate.point is self._converged and self._run.iterate.residuals.error <= POLISHED:
             return None
         return self._by_prox.polish() if self._by_prox else newton_polish(self._run, self._least_mu, self._curvature)

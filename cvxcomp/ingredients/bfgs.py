@@ -61,7 +61,7 @@ class Bfgs:
 
 def squares(point: Point) -> tuple[Matrix, Array]:
     """The rows of J under a plain square, and the curvature of h along each."""
-    scalar = point.model.h.scalar
+    scalar = point.h.scalar
     rows = np.flatnonzero(scalar.quadratic)
     return point.J[rows], 1 / scalar.q[rows]
 

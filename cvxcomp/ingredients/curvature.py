@@ -13,7 +13,6 @@ from cvxcomp.ingredients.iterate import Iterate, Trial
 from cvxcomp.linalg.arrays import EPS, NO_VALUES, Array, Matrix, largest, scaled
 from cvxcomp.linalg.hessian import Hessian
 from cvxcomp.linalg.kkt import Orderings, system
-from cvxcomp.model.losses import reweighted_hessian
 from cvxcomp.model.point import Point
 from cvxcomp.model.scaling import Scale
 from cvxcomp.subproblem.active_set import affordable
@@ -23,7 +22,7 @@ STIFFENING = (1.0, 10.0, 100.0, 1e3)  # times the Hessian's size, across a manif
 SHIFTS = (1e-4, 1e-3, 1e-2, 0.1, 0.3)  # shares of the diagonal that makes a sparse Hessian dominant
 DEFINITE = 1e-12  # relative: a matrix that this shift makes positive definite counts as convex
 DECOMPOSED_UP_TO = 160  # variables; so small a sparse Hessian is worth its eigenvalues
-FAST_FALL = 0.8  # of a fit's last value; Fletcher and Xu's threshold
+FAST_FALL = 0.25  # of a fit's new value; Fletcher and Xu's threshold
 ROBUST_FALL = 1e-3  # of its value: a loss that grows as a logarithm falls slowly even from afar
 TOO_STIFF, SOFTENING = 1.8, 4.0  # a ratio near 2 shows that only added curvature held a step back; it then shrinks
 
@@ -69,15 +68,13 @@ class Curvature:
         if model.is_fit:
             # While a fit falls fast its residuals head for zero, and so does their share of the Hessian.
             # Leaving that out, as Fletcher and Xu do, gives Gauss-Newton steps, which go astray less often.
-            last, self._misfit = self._misfit, float(point.values[~model.linear].sum())
-            if self._misfit <= FAST_FALL * last:
+            # The same goes for a robust loss, whose own curvature is all but useless far from the data.
+            last, self._misfit = self._misfit, float(point.values[model.objective & ~model.linear].sum())
+            if last - self._misfit >= (FAST_FALL if model.h.convex else ROBUST_FALL) * abs(self._misfit):
                 return Hessian.zero(point.J)
-        if model.losses:  # the same for a robust fit, whose own curvature is all but useless far from the data
-            last, self._misfit = self._misfit, float(point.c[0])
-            if last - self._misfit >= ROBUST_FALL * abs(self._misfit):
-                return reweighted_hessian(point.trace, model.losses, iterate.y)
         if self.bfgs:
-            return self.bfgs.updated(point, iterate.y, scale)
+            estimate = self.bfgs.updated(point, iterate.y, scale)
+            return estimate if model.h.scalar.convex else point.concavity.added_to(estimate, point.J)
         W = None if _at_vertex(iterate, first) else point.hessian(iterate.y)
         self.exact = W is not None and 0 < W.norm() < np.inf
         return W if W is not None and self.exact else Hessian.zero(point.J)

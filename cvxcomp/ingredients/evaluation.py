@@ -89,7 +89,7 @@ def refusal_of(origin: Point, point: Point, y: Array, scale: Scale, poles: Poles
         levels = zip(tape.levels, origin.trace.arguments, point.trace.arguments, strict=True)
         if any(largest(level.room(now) < TO_POLE * level.room(was)) for level, was, now in levels):
             return Refusal.OVERSHOOT
-    if point.trace.in_tail:
+    if point.in_tail:
         size = scale.size(origin.x)
         if point.saturated(y, size, EPS * origin.pull_sizes(y) * size).any():
             return Refusal.OVERSHOOT

@@ -112,7 +112,7 @@ class Merit:
         point, model, errors = iterate.point, self.model, iterate.residuals.rounding
         near_kink = self.finite_weights(y) * (np.abs(point.c) <= BEYOND_ROUNDING * errors)
         slopes = np.where(model.smooth, point.steepness, np.maximum(near_kink, np.abs(iterate.y)))
-        return float(slopes @ errors) * (1.0 if model.h.catalogued else CONIC_ROUNDING)
+        return float(slopes @ errors) * (1.0 if model.h.catalogued else CONIC_ROUNDING) + point.own_rounding
 
     def violation(self, values: Array) -> float:
         """The sum of the scaled violations of the nonlinear constraints, from the summands of h."""

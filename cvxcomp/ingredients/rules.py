@@ -13,6 +13,9 @@ from cvxcomp.ingredients.iterate import Trial
 
 GOOD, POOR = 0.75, 0.25  # the usual thresholds on the ratio
 FASTEST_RELIEF = 1e3  # by which one step may divide mu; a rejection may multiply it by the square
+EFFECTIVE, IDLE = 0.1, 1e-3  # shares of the curvature along a step: a mu that shortens it, and one that does not
+NIELSENS_RELIEF = 3.0  # the most by which mu falls after a rejection; each good step then allows as much more
+STEADYING = 1e-12  # an idle mu falls no further, as it keeps rounding errors from moving what the data leave free
 CONDITIONING, LEAST_CONDITIONING = 100.0, 1e-6  # times mu, and times a typical one
 
 
@@ -75,6 +78,29 @@ class LevenbergMarquardt(StepRule):
         # A mu far below the model's own curvature along d would leave the step as it is.
         curvature = max(trial.predicted, 0.0) / trial.proximal if trial.proximal else 0.0
         return max(mu * self.tau, min(curvature, FASTEST_RELIEF**2 * mu + 1.0) / self.tau)
+
+
+class Nielsen(StepRule):
+    """Nielsen's rule for a fit: mu changes smoothly with the ratio, and ever faster after rejections in a row."""
+
+    def __init__(self) -> None:
+        self._growth, self._relief = 2.0, FASTEST_RELIEF
+
+    def accepts(self, trial: Trial) -> bool:
+        return trial.ratio > 0
+
+    def next_mu(self, trial: Trial, accepted: bool) -> float:
+        mu, ratio = trial.mu, trial.ratio
+        if not accepted:  # a mu far below the model's own curvature along d would leave the step as it is
+            return self.raised(max(mu, EFFECTIVE * trial.predicted / (trial.proximal or np.inf)))
+        idle = trial.at_rounding_level or mu * trial.proximal <= IDLE * trial.predicted
+        factor = max(1 - (2 * min(ratio, 1.0) - 1) ** 3, 1 / self._relief)
+        self._growth, self._relief = 2.0, min(self._relief * (NIELSENS_RELIEF if ratio >= GOOD else 1), FASTEST_RELIEF)
+        return max(mu * factor, min(mu, STEADYING) * idle)
+
+    def raised(self, mu: float) -> float:
+        self._growth, self._relief = 2 * self._growth, NIELSENS_RELIEF
+        return mu * self._growth / 2
 
 
 class Checked(StepRule):

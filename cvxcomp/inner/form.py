@@ -12,8 +12,22 @@ import numpy as np
 import scipy.sparse as sp
 
 from cvxcomp.lazy import cached_property
-from cvxcomp.linalg.arrays import NO_INDEX, NO_VALUES, Array, Shape, accumulate, dense, distinct, ranges, require_memory
+from cvxcomp.linalg.arrays import (
+    MAX_SPARSE_ENTRIES,
+    NO_INDEX,
+    NO_VALUES,
+    Array,
+    Shape,
+    accumulate,
+    dense,
+    distinct,
+    ranges,
+    repeated,
+    require_memory,
+)
 
+ZERO, ONE = np.zeros(1), np.ones(1)
+SORTED_UP_TO, FEW_TAKES = 5000, 10  # triplets; sorting more pays only for a form that is cut into many parts
 MERGE_ABOVE = 64  # merging repeated entries costs a sort, which tiny forms do not repay
 
 
@@ -57,7 +71,7 @@ class Form:
     def of_slots(start: int, shape: Shape, degree: Degree) -> Form:
         size = math.prod(shape)
         rows = np.arange(size)
-        return Form(shape, np.zeros(size), rows, rows + start, np.ones(size), degree)
+        return Form(shape, repeated(ZERO, size), rows, rows + start, repeated(ONE, size), degree)
 
     @property
     def is_complex(self) -> bool:
@@ -102,7 +116,8 @@ class Form:
 
     def pruned(self) -> Form:
         """The same form without its zero triplets."""
-        keep = self.vals != 0
+        if (keep := self.vals != 0).all():
+            return self
         rows, cols, vals = self.rows[keep], self.cols[keep], self.vals[keep]
         return Form(self.shape, self.offset, rows, cols, vals, self.degree, self.blocks)
 
@@ -140,17 +155,29 @@ class Form:
         return Form(self.shape, self.offset * factor, self.rows, self.cols, vals, self.degree, blocks).pruned()
 
     @cached_property
-    def _by_row(self) -> tuple[Array, Array, Array, Array]:
-        order = self.rows.argsort(kind="stable")
+    def _by_row(self) -> tuple[Array, Array, Array, Array, bool]:
+        """The triplets in the order of their rows, and whether each row has just one."""
+        in_order = self.rows.size > MERGE_ABOVE and (self.rows[1:] >= self.rows[:-1]).all()
+        order = slice(None) if in_order else self.rows.argsort(kind="stable")
         counts = np.bincount(self.rows, minlength=self.size)
-        return counts.cumsum() - counts, counts, self.cols[order], self.vals[order]
+        return counts.cumsum() - counts, counts, self.cols[order], self.vals[order], bool((counts == 1).all())
 
     def take(self, source: Array, shape: Shape | None = None) -> Form:
         """The entries `source`, which may repeat."""
-        starts, counts, cols, vals = self._by_row
+        shape = (source.size,) if shape is None else shape
+        if self.rows.size > SORTED_UP_TO and FEW_TAKES * source.size >= self.size and not self.blocks:
+            place = np.full(self.size, -1)
+            place[source] = np.arange(source.size)
+            if np.count_nonzero(place >= 0) == source.size:  # none repeats, so the triplets need only new rows
+                rows = place[self.rows]
+                kept = slice(None) if source.size == self.size else rows >= 0
+                return Form(shape, self.offset[source], rows[kept], self.cols[kept], self.vals[kept], self.degree)
+        starts, counts, cols, vals, single = self._by_row
         if source.size == 1:
             count, first = counts[source[0]], starts[source[0]]
             rows, entries = np.zeros(count, np.intp), np.arange(first, first + count)
+        elif single:
+            rows, entries = np.arange(source.size), source
         else:
             count = counts[source]
             entries = ranges(starts[source], count)
@@ -158,7 +185,6 @@ class Form:
         for matrix, _ in self.blocks:
             require_memory(source.size * matrix.shape[1], "A dense Jacobian")
         blocks = [(matrix[source], slots) for matrix, slots in self.blocks]
-        shape = (source.size,) if shape is None else shape
         return Form(shape, self.offset[source], rows, cols[entries], vals[entries], self.degree, blocks)
 
     def scatter(self, target: Array, shape: Shape) -> Form:
@@ -178,6 +204,11 @@ class Form:
     def broadcast(self, shape: Shape) -> Form:
         if self.size == math.prod(shape):
             return self if self.shape == shape else self.reshaped(shape)
+        if self.size == 1 and not self.blocks:  # term after term, which an operator can take as runs
+            size, count = math.prod(shape), self.cols.size
+            require_memory(float(size) * max(count, 1), "A sparse Jacobian", MAX_SPARSE_ENTRIES)
+            rows, offset = np.tile(np.arange(size), count), repeated(self.offset, size)
+            return Form(shape, offset, rows, repeated(self.cols, size), repeated(self.vals, size), self.degree)
         return self.take(np.broadcast_to(labels(self.shape), shape).ravel(order="F"), shape)
 
     def transposed(self) -> Form:

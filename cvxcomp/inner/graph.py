@@ -100,7 +100,7 @@ class Graph:
         self.hidden_constraints: list[Any] = []  # on slacks
         self.equations: list[tuple[Any, Form]] = []  # forms that must be zero, each with the expression that needs it
         self.unrolls = False  # whether a scan must do without equations, as nothing will solve them
-        self._owners = np.zeros(256, np.intp)
+        self._owners: Array = np.zeros(256, np.int32)
 
     def variable(self, size: int, node: Any) -> Form:
         """New entries of x."""
@@ -172,7 +172,9 @@ class Graph:
         numbers: set[int] = set()
         for form in forms:
             owners = self._owners[form.slots]
-            numbers.update((owners if owners.size < 100 else np.flatnonzero(np.bincount(owners))).tolist())
+            if owners.size >= 100:  # most come in runs
+                owners = np.flatnonzero(np.bincount(np.append(owners[0], owners[1:][owners[1:] != owners[:-1]])))
+            numbers.update(owners.tolist())
         return [self.ops[number] for number in sorted(numbers)]
 
     def needed(self, forms: Iterable[Form], expand: bool = False) -> Iterator[Op]:
@@ -195,6 +197,7 @@ class Graph:
         self.ops.append(op)
         self.size += size
         if self.size > self._owners.size:
-            self._owners = np.resize(self._owners, 2 * self.size)
+            known, self._owners = self._owners[: op.start], np.zeros(2 * self.size, np.int32)
+            self._owners[: op.start] = known
         self._owners[op.start : self.size] = op.number
         return op

@@ -12,10 +12,11 @@ from cvxcomp.inner.graph import Op
 from cvxcomp.inner.operator import Operator
 from cvxcomp.inner.rules import SATURATING, Pattern, Rule, Unary
 from cvxcomp.lazy import cached_property
-from cvxcomp.linalg.arrays import EPS, MAX_SPARSE_ENTRIES, Array, Matrix, dense, require_memory
+from cvxcomp.linalg.arrays import EPS, MAX_SPARSE_ENTRIES, Array, Matrix, accumulate, dense, require_memory
 from cvxcomp.naming import quote
 
 ROUNDING = 8 * EPS
+LONG_BATCH = 500  # outputs
 CHUNK = 2_000_000  # entries of directions that are bent at once
 
 Bend = tuple[slice, Callable[[Array], Array]]  # some of a level's arguments, and their Hessian as a product
@@ -41,15 +42,15 @@ class Batch:
 
     @cached_property
     def jacobian_pattern(self) -> Pattern:
-        return self.rule.jacobian_pattern(self.width, self.outputs.stop - self.outputs.start)
-
-    @cached_property
-    def hessian_pattern(self) -> Pattern:
-        return self.rule.hessian_pattern(self.width)
+        return self.rule.jacobian_pattern(self.width, self.size)
 
     @cached_property
     def width(self) -> int:
         return int(self.inputs.stop - self.inputs.start)
+
+    @property
+    def size(self) -> int:
+        return int(self.outputs.stop - self.outputs.start)
 
     def owner(self, output: int) -> Op:
         """The operation that one of the outputs belongs to."""
@@ -83,22 +84,29 @@ class Level:
         self.operator = Operator(forms, position, merged)
         self.place = slice(start, start + outputs)
         self.size = outputs
+        # Long runs of entrywise rules are quicker by slices than by their patterns, which then take no memory.
+        self._long = outputs >= LONG_BATCH * len(self.batches) and all(b.rule.batches and b.size for b in self.batches)
         self.implicit = [batch for batch in self.batches if batch.rule.implicit]
+
+    def slope_pairs(self) -> Pattern:
+        """The (output, input) pairs of the level's slopes."""
+        pairs = [(b.rule.jacobian_pattern(b.width, b.size), b) for b in self.batches]
+        rows = [pattern[0] + batch.outputs.start for pattern, batch in pairs]
+        return np.concatenate(rows), np.concatenate([pattern[1] + batch.inputs.start for pattern, batch in pairs])
+
+    def curvature_pairs(self) -> Pattern:
+        """The (input, input) pairs of the level's curvatures."""
+        pairs = [(b.rule.hessian_pattern(b.width), b.inputs.start) for b in self.batches]
+        rows, cols = (np.concatenate([pattern[k] + start for pattern, start in pairs]) for k in (0, 1))
+        return rows, cols
 
     @cached_property
     def jacobian_pattern(self) -> Pattern:
-        """The (output, input) pairs of the level's slopes."""
-        rows = [batch.jacobian_pattern[0] + batch.outputs.start for batch in self.batches]
-        cols = [batch.jacobian_pattern[1] + batch.inputs.start for batch in self.batches]
-        return np.concatenate(rows), np.concatenate(cols)
+        return self.slope_pairs()
 
     @cached_property
     def hessian_pattern(self) -> Pattern:
-        """The (input, input) pairs of the level's curvatures."""
-        rows, cols = (
-            np.concatenate([batch.hessian_pattern[k] + batch.inputs.start for batch in self.batches]) for k in (0, 1)
-        )
-        return rows, cols
+        return self.curvature_pairs()
 
     @cached_property
     def has_diagonal_hessian(self) -> bool:
@@ -108,27 +116,23 @@ class Level:
     @cached_property
     def tail_slopes(self) -> Array:
         """Where the slopes of functions with flat tails stand among the level's."""
-        return np.flatnonzero(
-            np.repeat([b.rule in SATURATING for b in self.batches], [b.jacobian_pattern[0].size for b in self.batches])
-        )
+        counts = [b.width if b.rule.batches else b.jacobian_pattern[0].size for b in self.batches]
+        return np.repeat([b.rule in SATURATING for b in self.batches], counts)
 
     def arguments(self, v: Array, offset: Array) -> Array:
         """The arguments, with those within rounding of the edge of a closed domain put on it."""
-        a: Array = self.operator.apply(v) + offset
-        if self._edges.size:
-            sizes = self.operator.absolute
-            rounding = ROUNDING * (sizes.apply(np.abs(v)) + np.abs(offset))
-            for edge in self._edges:
-                a = np.where(np.abs(a - edge) <= rounding, edge, a)
+        a = self.operator.apply(v)
+        a += offset
+        if self._edges:
+            rounding = ROUNDING * (self.operator.absolute.apply(np.abs(v)) + np.abs(offset))
+            for inputs, edge in self._edges:
+                a[inputs] = np.where(np.abs(a[inputs] - edge) <= rounding[inputs], edge, a[inputs])
         return a
 
     @cached_property
-    def _edges(self) -> Array:
-        edges = np.full((2, self.operator.size), np.nan)
-        for batch in self.batches:
-            if isinstance(batch.rule, Unary) and batch.rule.closed:
-                edges[:, batch.inputs] = np.array(batch.rule.domain)[:, None]
-        return np.asarray(edges[np.isfinite(edges).any(axis=1)])
+    def _edges(self) -> list[tuple[slice, float]]:
+        closed = [(b.inputs, b.rule.domain) for b in self.batches if isinstance(b.rule, Unary) and b.rule.closed]
+        return [(inputs, edge) for inputs, domain in closed for edge in domain if np.isfinite(edge)]
 
     def evaluate(self, a: Array, u: Array) -> None:
         for batch in self.batches:
@@ -165,13 +169,37 @@ class Level:
 
     def forward(self, slopes: Array, tangent: Array) -> Array:
         """The change in the outputs for a change in the arguments."""
-        rows, cols = self.jacobian_pattern
-        return np.bincount(rows, slopes * tangent[cols], self.size)
+        if not self._long:
+            rows, cols = self.jacobian_pattern
+            return np.bincount(rows, slopes * tangent[cols], self.size)
+        change = np.empty(self.size)
+        for batch in self.batches:
+            d, t = (a[batch.inputs].reshape(-1, batch.size) for a in (slopes, tangent))
+            np.einsum("ij,ij->j", d, t, out=change[batch.outputs])
+        return change
 
     def backward(self, slopes: Array, w: Array) -> Array:
         """The weights on the arguments for weights on the outputs."""
-        rows, cols = self.jacobian_pattern
-        return np.bincount(cols, slopes * w[rows], self.operator.size).astype(float, copy=False)
+        if not self._long:
+            rows, cols = self.jacobian_pattern
+            return np.bincount(cols, slopes * w[rows], self.operator.size).astype(float, copy=False)
+        weights = np.empty(slopes.size)
+        for batch in self.batches:
+            d, out = (a[batch.inputs].reshape(-1, batch.size) for a in (slopes, weights))
+            np.multiply(d, w[batch.outputs], out=out)
+        return weights
+
+    def bend(self, curvatures: Array, tangent: Array) -> Array:
+        """The level's own Hessian times a change in the arguments."""
+        if not self._long:
+            rows, cols = self.hessian_pattern
+            return accumulate(rows, curvatures * tangent[cols], tangent.size)
+        product, used = np.zeros(tangent.size), 0
+        for batch in self.batches:
+            t, out = (a[batch.inputs].reshape(-1, batch.size) for a in (tangent, product))
+            for i, j in zip(*batch.rule.hessian_pattern(len(t)), strict=True):  # that of one entry
+                out[i] += curvatures[used : (used := used + batch.size)] * t[j]
+        return product
 
 
 def _joined(parts: list[Array]) -> Array:

@@ -115,11 +115,15 @@ def quad_over_lin(low: Lowering, node: Any) -> Form:
 
 
 def quad_form(low: Lowering, node: Any) -> Form:
-    graph, x = low.graph, low.form(node.args[0])
-    x, P = x.reshaped((x.size,)), matrix_operand(low, node.args[1])
+    return _quadratic(low, *node.args)
+
+
+def _quadratic(low: Lowering, vector: Any, matrix: Any) -> Form:
+    graph, x = low.graph, low.form(vector)
+    x, P = x.reshaped((x.size,)), matrix_operand(low, matrix)
 
     def expansion() -> Form:
-        Px = algebra.matmul(graph, low.form(node.args[1]), x) if P is None else algebra.left_multiply(P, x)
+        Px = algebra.matmul(graph, low.form(matrix), x) if P is None else algebra.left_multiply(P, x)
         Px = Px.reshaped(x.shape)
         value = graph.multiply(x.real, Px.real)
         return (value + graph.multiply(x.imag, Px.imag) if x.is_complex else value).sum()
@@ -189,7 +193,39 @@ def product(low: Lowering, node: Any) -> Form:
             A, B = (A.transposed(), B.transposed() if other.ndim == 2 else B) if k else (A, B)
             U = low.graph.apply(Solve(A.shape[0]), [A, B], B.shape)
             return U.transposed() if k and other.ndim == 2 else U
-    return matmul(low, node)
+    return _chi_square(low, node) or matmul(low, node)
+
+
+def _chi_square(low: Lowering, node: Any) -> Form | None:
+    """r @ r and r @ W @ r for residuals r, with any numbers between, as the squares that they are."""
+    if node.size > 1:
+        return None
+    (r, *between, last), numbers = _factors(node)
+    if r is not last or len(between) > 1 or r.size not in r.shape or not low.varies(r) or r.is_complex():
+        return None
+    x, scale = low.form(r), reduce(low.graph.multiply, map(low.form, numbers), Form.literal(1.0))
+    if not between:
+        return low.graph.multiply(scale, algebra.square(low.graph, x).sum())
+    residuals = x.degree == Degree.NONLINEAR or x.offset.any()  # the root of any other matrix may not repay its cost
+    if not residuals or not low.is_literal(W := between[0]) or W.shape != (r.size, r.size) or W.is_complex():
+        return None
+    return low.graph.multiply(scale, _quadratic(low, r, W))
+
+
+def _factors(node: Any, depth: int = 4) -> tuple[list[Any], list[Any]]:
+    """Those of a chain of matrix products, without the transposes of vectors, and the scalar constants among them."""
+    name = type(node).__name__ if depth else None
+    if name == "transpose" and node.size in node.shape and type(node.args[0]).__name__ != "MulExpression":
+        return _factors(node.args[0], depth - 1)
+    if name == "multiply" and node.size in node.shape:
+        for number, other in (node.args, node.args[::-1]):
+            number = number.args[0] if type(number).__name__ == "Promote" else number
+            if number.shape == () and not number.args and number.is_constant():
+                return (inner := _factors(other, depth - 1))[0], [number, *inner[1]]
+    if name != "MulExpression" or 0 in (node.args[0].ndim, node.args[1].ndim):
+        return [node], []
+    (left, first), (right, second) = (_factors(arg, depth - 1) for arg in node.args)
+    return left + right, first + second
 
 
 def eye_minus_inv(low: Lowering, node: Any) -> Form:

@@ -1,12 +1,12 @@
 """The chain rule on sparse matrices whose patterns are worked out once."""
 
 from collections.abc import Callable, Sequence
+from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 
-from cvxcomp.inner.level import Level, congruence
-from cvxcomp.inner.operator import Operator
+from cvxcomp.inner.level import congruence
 from cvxcomp.lazy import cached_property
 from cvxcomp.linalg.arrays import (
     MAX_SPARSE_ENTRIES,
@@ -15,6 +15,7 @@ from cvxcomp.linalg.arrays import (
     Array,
     Matrix,
     accumulate,
+    distinct,
     from_counts,
     ranges,
     require_memory,
@@ -40,7 +41,7 @@ class Product:
         if self.work > budget:
             raise TooDense
         self.left, self.right = np.arange(rows.size).repeat(count), ranges(starts[inner], count)
-        keys, self.target = np.unique(rows[self.left] * n + columns[self.right], return_inverse=True)
+        keys, self.target = distinct(rows[self.left] * n + columns[self.right])
         self.columns, self.counts = keys % n, np.bincount(keys // n, minlength=size)
         self.starts = self.counts.cumsum() - self.counts
 
@@ -51,19 +52,20 @@ class Product:
 class SparseChain:
     """Derivatives with respect to the first n of a tape's `size` places."""
 
-    def __init__(self, levels: Sequence[Level], output: Operator, n: int, size: int, budget: float) -> None:
+    def __init__(self, levels: Sequence[Any], output: Any, n: int, size: int, budget: float) -> None:
         self.levels, self.n = levels, n
         starts, counts, columns = np.arange(size), (np.arange(size) < n).astype(np.intp), np.arange(n)
         self.stored = n
         self.steps: list[tuple[Array, Product, Product]] = []
 
-        def plan(operator: Operator) -> tuple[Array, Product]:
+        def plan(operator: Any) -> tuple[Array, Product]:
             rows, cols, vals = operator.triplets()
             return vals, Product(operator.size, rows, cols, (starts, counts, columns), n, budget)
 
         for level in levels:
             vals, inner = plan(level.operator)
-            outer = Product(level.size, *level.jacobian_pattern, (inner.starts, inner.counts, inner.columns), n, budget)
+            rows, cols = level.jacobian_pattern
+            outer = Product(level.size, rows, cols, (inner.starts, inner.counts, inner.columns), n, budget)
             budget -= inner.work + outer.work
             end = self.stored + outer.columns.size
             require_memory(end, "The sparse Jacobian", MAX_SPARSE_ENTRIES)
@@ -158,8 +160,20 @@ class SparseChain:
             long[:] = False
         short = ~long[rows] & ~long[cols]
         work = float(counts[rows[short]].astype(float) @ counts[cols[short]])
-        require_memory(min(work, float(self.n) ** 2), "The sparse Hessian", MAX_SPARSE_ENTRIES)
+        if min(work, float(self.n) ** 2) > MAX_SPARSE_ENTRIES:
+            G = self._matrix(np.ones(columns.size, bool), columns, counts)
+            pairs = sp.csr_array((np.ones(short.sum(), bool), (rows[short], cols[short])), (counts.size,) * 2)
+            _require_room(sp.csr_array(G.T), pairs, G)
         return columns, counts, rows, cols, long
 
     def _matrix(self, entries: Array, columns: Array, counts: Array) -> Matrix:
         return from_counts(entries, columns, counts, self.n)
+
+
+def _require_room(*factors: Matrix) -> None:
+    """Count the entries of a product of three patterns, a few rows at a time, and stop once they are too many."""
+    first, second, third = factors
+    step, entries = max(MAX_SPARSE_ENTRIES // first.shape[0], 1), 0
+    for start in range(0, first.shape[0], step):
+        entries += (first[start : start + step] @ second @ third).nnz
+        require_memory(entries, "The sparse Hessian", MAX_SPARSE_ENTRIES)

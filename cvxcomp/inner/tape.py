@@ -4,10 +4,14 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
+from typing import Any
 
 import numpy as np
 
 from cvxcomp.inner.blackbox import BlackBox
+from cvxcomp.inner.block_chain import BlockChain
+from cvxcomp.inner.blocks import is_entrywise
+from cvxcomp.inner.column_chain import ColumnChain
 from cvxcomp.inner.dense_chain import DenseChain
 from cvxcomp.inner.form import Degree, Form
 from cvxcomp.inner.graph import Graph, Op
@@ -16,16 +20,20 @@ from cvxcomp.inner.operator import Operator
 from cvxcomp.inner.rules import SATURATING, Unary
 from cvxcomp.inner.sparse_chain import SparseChain, TooDense
 from cvxcomp.lazy import cached_property
-from cvxcomp.linalg.arrays import EPS, Array, Matrix, accumulate, all_finite, dense, largest
+from cvxcomp.linalg.arrays import EPS, Array, Matrix, all_finite, dense, largest
 from cvxcomp.linalg.hessian import Hessian
 
 # Below these sizes, SciPy's overhead on sparse matrices exceeds the cost of the zeros.
 DENSE_VARIABLES, DENSE_ENTRIES, FEW_VARIABLES = 100, 400_000, 12
+SWEPT_FROM = 400_000  # entries of a dense chain
+FEW_COLUMNS = 10  # with more, their sweeps cost more than the plan for blocks
 SPARSE_SLOWDOWN = 12  # the cost of an entry in a sparse product, in dense entries
 
 
 class Tape:
     """Evaluates the stacked `outputs`. Its vector v holds x, then the parameters, then each level's results."""
+
+    in_blocks = False  # whether its outputs are residuals, which tend to come in small blocks
 
     def __init__(self, graph: Graph, outputs: Sequence[Form]) -> None:
         self.ops = list(graph.needed(outputs, expand=True))
@@ -134,15 +142,34 @@ class Tape:
         return any(operator.blocks for operator in self.operators)
 
     @cached_property
-    def chain(self) -> DenseChain | SparseChain:
-        """Dense or sparse, whichever is less work."""
+    def chain(self) -> BlockChain | ColumnChain | DenseChain | SparseChain:
+        """The one that is least work."""
         entries = float(self.n) * sum(operator.size for operator in self.operators)
         small = self.n <= FEW_VARIABLES or (self.n <= DENSE_VARIABLES and entries <= DENSE_ENTRIES)
         budget = max(entries, self.n**2 / 4) / SPARSE_SLOWDOWN
+        if self.swept_chain:
+            return self.swept_chain
         if not small and sum(operator.entries for operator in self.operators) < budget:
             with suppress(TooDense):
                 return SparseChain(self.levels, self.output, self.n, self.size, budget)
         return self.restricted(np.arange(self.n))
+
+    @cached_property
+    def swept_chain(self) -> BlockChain | ColumnChain | None:
+        """One that needs a few sweeps and little memory, if the outputs are many residuals that suit it."""
+        entries = float(self.n) * sum(operator.size for operator in self.operators)
+        widest = max((cols.size for operator in self.operators for _, _, cols in operator.blocks), default=0)
+        if not (self.in_blocks and self.levels and entries >= SWEPT_FROM and widest <= FEW_VARIABLES):
+            return None
+        if self.n <= FEW_COLUMNS and not any(level.implicit for level in self.levels):
+            return ColumnChain(self.levels, self.output, self.n, self.size)
+        varies = np.arange(self.size) < self.n
+        for op in self.ops:
+            varies[self.place(op)] = op.degree >= Degree.AFFINE
+        with suppress(TooDense):
+            if all(map(is_entrywise, self.levels)):
+                return BlockChain(self.levels, self.output, self.n, varies, entries / SPARSE_SLOWDOWN)
+        return None
 
     def restricted(self, columns: Array) -> DenseChain:
         """The chain rule for the ascending entries `columns` of x alone."""
@@ -154,8 +181,8 @@ class Trace:
 
     def __init__(self, tape: Tape, x: Array) -> None:
         self.tape, self.offsets, self.folded = tape, tape.offsets, tape.folded
-        self.v = v = tape.inputs.copy()
-        v[: tape.n] = x
+        self.v = v = np.zeros(tape.size)
+        v[: tape.n], v[tape.n : tape.first] = x, tape.inputs[tape.n : tape.first]
         self.arguments = []
         for level, offset in zip(tape.levels, self.offsets, strict=False):
             self.arguments.append(level.arguments(v, offset))
@@ -185,7 +212,7 @@ class Trace:
         return self.tape.has_tails and any(largest(np.abs(d[level.tail_slopes]) < EPS) for level, d in levels)
 
     @cached_property
-    def _derivatives(self) -> tuple[Matrix, list[Array]]:
+    def _derivatives(self) -> tuple[Matrix, Any]:
         return self.tape.chain.differentiate(self.slopes)
 
     @property
@@ -196,10 +223,10 @@ class Trace:
         """The Hessian of y . value."""
         return self.hessian_by(self.tape.chain, self._derivatives[1], y)
 
-    def hessian_by(self, chain: DenseChain | SparseChain, arguments: Sequence[Array], y: Array) -> Hessian:
+    def hessian_by(self, chain: Any, arguments: Any, y: Array) -> Hessian:
         """The same on the variables of any chain, given what its `differentiate` returned for the arguments."""
         adjoints = self.adjoints(y)
-        hessian = chain.hessian(arguments, self.curvatures(adjoints))
+        hessian: Hessian = chain.hessian(arguments, self.curvatures(adjoints))
         for k, (inputs, bend) in self._bends(adjoints):
             hessian = Hessian(hessian.matrix + chain.bent(k, arguments[k], inputs, bend), hessian.rows, hessian.weights)
         return hessian
@@ -207,10 +234,6 @@ class Trace:
     def _bends(self, adjoints: Array) -> list[tuple[int, Bend]]:
         levels = ((k, level) for k, level in enumerate(self.tape.levels) if level.implicit)
         return [(k, b) for k, v in levels for b in v.bends(self.arguments[k], self.v[v.place], adjoints[v.place])]
-
-    def hessian_from(self, curvatures: Sequence[Array]) -> Hessian:
-        """The Hessian that follows from each level's own second derivatives."""
-        return self.tape.chain.hessian(self._derivatives[1], curvatures)
 
     def curvatures(self, adjoints: Array) -> list[Array]:
         """Each level's own weighted second derivatives."""
@@ -243,8 +266,12 @@ class Trace:
 
     def hessian_products(self, y: Array, directions: Sequence[Array]) -> list[Array]:
         """The Hessian of y . value times each direction, without forming it."""
+        return [*map(self.hessian_operator(y), directions)]
+
+    def hessian_operator(self, y: Array) -> Callable[[Array], Array]:
+        """The same as a function of one direction."""
         second = self._second(y)
-        return [self.adjoints(0 * y, extra=second(self.tangents(d, False)[1]))[: self.tape.n] for d in directions]
+        return lambda d: self.adjoints(0 * y, extra=second(self.tangents(d, False)[1]))[: self.tape.n]
 
     @cached_property
     def _errors(self) -> tuple[Array, list[Array]]:
@@ -262,16 +289,14 @@ class Trace:
 
     def adjoint_errors(self, y: Array) -> Array:
         """The same for the adjoints of y."""
-        extra = []
-        for level, h, moves in zip(self.tape.levels, self.curvatures(self.adjoints(y)), self._errors[1], strict=True):
-            rows, cols = level.hessian_pattern
-            extra.append(accumulate(rows, np.abs(h) * moves[cols], moves.size))
+        parts = zip(self.tape.levels, self.curvatures(self.adjoints(y)), self._errors[1], strict=True)
+        extra = [level.bend(np.abs(h), moves) for level, h, moves in parts]
         return self.adjoints(np.abs(y), True, extra)
 
     def curvature_terms(self, curvatures: Sequence[Array], d: Array) -> float:
         """The sum of the sizes of the terms that make up d' W d, where W comes from these second derivatives."""
         parts = zip(self.tape.levels, curvatures, self.tangents(d, False)[1], strict=True)
-        return float(sum(np.abs(h * a[v.hessian_pattern[0]] * a[v.hessian_pattern[1]]).sum() for v, h, a in parts))
+        return float(sum(np.abs(a) @ v.bend(np.abs(h), np.abs(a)) for v, h, a in parts))
 
     def second_order(self, y: Array, d: Array, dy: Array, seed: Array | None = None) -> tuple[Array, Array]:
         """The changes in v and in the adjoints of y, when the inputs change by d and y by dy.
@@ -287,10 +312,7 @@ class Trace:
         curvatures, bends = self.curvatures(adjoints), self._bends(adjoints)
 
         def times(tangents: list[Array]) -> list[Array]:
-            extra = []
-            for level, h, tangent in zip(self.tape.levels, curvatures, tangents, strict=True):
-                rows, cols = level.hessian_pattern
-                extra.append(accumulate(rows, h * tangent[cols], tangent.size))
+            extra = [level.bend(h, t) for level, h, t in zip(self.tape.levels, curvatures, tangents, strict=True)]
             for k, (inputs, bend) in bends:
                 extra[k][inputs] += bend(tangents[k][inputs, None])[:, 0]
             return extra
@@ -320,3 +342,14 @@ class Trace:
             arguments.append(np.minimum(moves, caps[k]) if caps else moves)
             tangent[level.place] = level.forward(np.abs(slopes) if absolute else slopes, arguments[-1])
         return tangent, arguments
+
+
+def constant_reader(graph: Graph, form: Form) -> Callable[[], Array]:
+    """A function that gives the current value of a form without variables."""
+    tape = Tape(graph, [form])
+
+    def read() -> Array:
+        tape.refresh()
+        return tape.at(np.zeros(tape.n)).value
+
+    return read

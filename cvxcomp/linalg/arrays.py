@@ -19,6 +19,7 @@ BEYOND_ROUNDING = 1e3  # times a rounding error: a difference that is real
 TINY = 1e-300  # keeps 0 / 0 at zero
 UNDERFLOW = 1e-280  # below this, TINY spoils a ratio
 SMALLEST_ROW = 1e-100  # below this the square of a row's size would underflow
+LONG = 50_000  # entries: from here a temporary copy costs more than a second call
 NO_INDEX: Array = np.zeros(0, np.intp)
 NO_VALUES: Array = np.zeros(0)
 
@@ -38,11 +39,15 @@ def require_memory(entries: float, what: str, limit: int = MAX_DENSE_ENTRIES) ->
 
 def largest(values: Array) -> float:
     """The infinity norm, zero for an empty array."""
+    if getattr(values, "size", 0) > LONG and values.dtype.kind == "f":
+        return float(np.maximum(values.max(), -values.min()))
     sizes = np.abs(values)
     return float(sizes.flat[sizes.argmax()]) if sizes.size else 0.0  # several times faster than max
 
 
 def all_finite(values: Array) -> bool:
+    if values.size > LONG:
+        return bool(np.isfinite(values).all())
     sizes = np.abs(values)
     return not sizes.size or bool(sizes.flat[sizes.argmax()] < np.inf)  # argmax finds a NaN first
 
@@ -51,8 +56,17 @@ def distinct(index: Array) -> tuple[Array, Array]:
     """The sorted distinct entries, and where each entry stands among them."""
     if (index[1:] > index[:-1]).all():
         return index, np.arange(index.size)
-    values, where = np.unique(index, return_inverse=True)
-    return values, where
+    if index.min() >= 0 and (size := int(index.max()) + 1) <= 8 * index.size:  # marking is quicker than sorting
+        seen = np.zeros(size, bool)
+        seen[index] = True
+        return np.flatnonzero(seen), (seen.cumsum() - 1)[index]
+    if index.size <= LONG:
+        values, where = np.unique(index, return_inverse=True)
+        return values, where
+    order, where = index.argsort(kind="stable"), np.empty(index.size, np.intp)  # that sort is quick on sorted runs
+    opens = np.append(True, np.diff(ordered := index[order]) != 0)
+    where[order] = opens.cumsum() - 1
+    return ordered[opens], where
 
 
 def ranges(starts: Array, counts: Array) -> Array:
@@ -61,6 +75,11 @@ def ranges(starts: Array, counts: Array) -> Array:
     total = int(ends[-1]) if ends.size else 0
     require_memory(total, "A sparse Jacobian", MAX_SPARSE_ENTRIES)
     return np.asarray(np.arange(total) + (starts - ends + counts).repeat(counts))
+
+
+def repeated(values: Array, count: int) -> Array:
+    """Each entry so many times. Many of a single one take no memory, and cannot be written to."""
+    return np.broadcast_to(values, count) if values.size == 1 and count > LONG else values.repeat(count)
 
 
 def accumulate(index: Array, values: Array, size: int) -> Array:
@@ -138,6 +157,25 @@ def take_rows(matrix: Matrix, rows: Array) -> Matrix:
     counts = row_counts(matrix)[rows]
     entries = ranges(matrix.indptr[rows], counts)
     return from_counts(matrix.data[entries], matrix.indices[entries], counts, matrix.shape[1])
+
+
+def added(first: Matrix, second: Matrix) -> Matrix:
+    """The sum of two CSR arrays, with sorted rows and every entry that either stores."""
+    marked = []
+    for matrix in (first, second):
+        matrix = matrix if matrix.has_sorted_indices else sp.csr_array(sp.csc_array(matrix))
+        marked.append(with_entries(matrix, matrix.data + 1j))  # SciPy drops a sum that is zero
+    total = marked[0] + marked[1]
+    return with_entries(total, total.data.real.copy())
+
+
+def row_slice(matrix: Matrix, rows: slice) -> Matrix:
+    """matrix[rows] of a CSR array, without a copy of its entries."""
+    indptr = matrix.indptr[rows.start : rows.stop + 1]
+    entries = slice(indptr[0], indptr[-1])
+    return compressed(
+        matrix.data[entries], matrix.indices[entries], indptr - indptr[0], (indptr.size - 1, matrix.shape[1])
+    )
 
 
 def scaled(matrix: Matrix, rows: Array, columns: Array) -> Matrix:

@@ -13,6 +13,7 @@ from cvxcomp.linalg.arrays import (
     NO_VALUES,
     Array,
     Matrix,
+    added,
     dense,
     from_counts,
     largest,
@@ -47,6 +48,15 @@ class Hessian:
         product: Array = self.matrix @ d
         return product + self.rows.T @ (self.weights * (self.rows @ d)) if self.weights.size else product
 
+    def __add__(self, other: Hessian) -> Hessian:
+        """A sparse sum keeps the entries that are zero, so that its pattern, and with it an ordering, stays valid."""
+        if self.is_dense or other.is_dense:
+            return Hessian(self.toarray() + other.toarray())
+        rows = [H.rows for H in (self, other) if H.weights.size]
+        return Hessian(
+            added(self.matrix, other.matrix), stack(rows) if rows else None, np.append(self.weights, other.weights)
+        )
+
     def norm(self) -> float:
         """The size of the largest entry, to within the rank."""
         entries = self.matrix if self.is_dense else self.matrix.data
@@ -67,8 +77,11 @@ class Hessian:
     def shifted(self, shift: Array | float) -> Hessian:
         """H + diag(shift)."""
         shift = shift + np.zeros(self.matrix.shape[0])
-        added = np.diag(shift) if self.is_dense else sp.diags_array(shift, format="csr")
-        return Hessian(self.matrix + added, self.rows, self.weights)
+        return self + Hessian(
+            np.diag(shift)
+            if self.is_dense
+            else from_counts(shift, np.arange(shift.size), np.ones(shift.size, int), shift.size)
+        )
 
     def padded(self, count: int) -> Hessian:
         """H with so many more variables, which have no curvature."""

@@ -50,3 +50,20 @@ class Iterative(System):
             last, square = square, residual @ residual
             direction = residual + square / last * direction
         return np.concatenate([d, self._stiffness * (self.R @ d - b)])
+
+
+def converges(
+    times: Callable[[Array], Array], solve: Callable[[Array], Array], residual: Array, reduction: float
+) -> bool:
+    """Whether conjugate gradients, preconditioned by `solve`, gain that much and meet only positive curvature."""
+    direction = solve(residual)
+    square = first = float(residual @ direction)
+    for _ in range(CG_STEPS):
+        if square <= reduction**2 * first:
+            return True
+        if not (curvature := float(direction @ (image := times(direction)))) > 0:
+            return False
+        solved = solve(residual := residual - square / curvature * image)
+        last, square = square, float(residual @ solved)
+        direction = solved + square / last * direction
+    return False

@@ -43,7 +43,7 @@ SHARP_FLOORS = 1e-11, 1e-13  # the usual ones blur the small singular values of 
 UNREFINED = 1e-2  # of the floor's pull on a step: if refinement leaves this much, the floor outweighs some curvature
 REFINEMENTS = 8
 SHIFT_GROWTH = 8.0  # of an inertia correction that has proved too small, as in IPOPT
-KEPT_ORDERINGS = 4  # an iteration alternates among a few patterns
+KEPT_ORDERINGS = 5  # an iteration alternates among a few patterns
 
 
 class Orderings:

@@ -11,13 +11,15 @@ from scipy.sparse.csgraph import reverse_cuthill_mckee
 from scipy.sparse.linalg import splu
 
 from cvxcomp.linalg import multifrontal
-from cvxcomp.linalg.arrays import Array, Matrix, row_of_entries
+from cvxcomp.linalg.arrays import Array, Matrix, distinct, row_of_entries
 from cvxcomp.linalg.multifrontal import Multifrontal
 
 PIVOT_THRESHOLD = 1e-3  # of the largest entry in its column: a smaller diagonal pivot is passed over
 STATIC_FLOOR = 1e-10  # the regularisation with which fixed pivots count the inertia, for data of size one
 HEAVY_FILL = 8  # entries of L for each of the matrix: on grids, dense fronts win from about here
 WIDE_BAND, SOLID = 200, 6  # the band's square over the size stays near 1 on a flat grid, and grows on a solid one
+HUB = 10  # times the root of the size: a row with more entries is ordered last anyway
+LONG_COLUMNS, MUCH_WORK = 150, 1e8  # of L, weighted by their length; and multiplications: from here dense fronts win
 NEARLY_FULL = 0.12  # of the size: from this band it pays to count the fill before factoring
 
 
@@ -38,6 +40,13 @@ class Static:
         except (RuntimeError, ValueError):
             self._solver = None
         return self._solver is not None
+
+    def pivots(self) -> Array:
+        """Each at its own entry."""
+        _, D, order = self._solver.factors()
+        pivots = np.empty(D.size)
+        pivots[order] = D
+        return pivots
 
     def negative_pivots(self) -> int:
         pivots = self._solver.factors()[1]
@@ -83,7 +92,7 @@ class SparseLdl:
         size = n + k
         columns = np.concatenate([of[self._lower], n + row_of_entries(R), np.arange(size)])
         rows = np.concatenate([H.indices[self._lower], R.indices, np.arange(size)])
-        keys, places = np.unique(columns * size + rows, return_inverse=True)
+        keys, places = distinct(columns * size + rows)
         self._places, self.diagonal, self._count = places[:-size], places[-size:], keys.size
         starts = keys.searchsorted(size * np.arange(size + 1))
         upper = sp.csc_matrix((np.ones(keys.size), keys % size, starts), (size, size))
@@ -93,15 +102,22 @@ class SparseLdl:
         self._suspect: Matrix | None = None  # the pattern, until a first factorisation has shown its fill
         if pivoting:
             self.factors = Multifrontal(upper) if multifrontal.installed() else Lu(upper, n)
-        elif may_fill and multifrontal.installed() and (band := _wide_band(upper)):
-            self.factors, self._suspect = Multifrontal(upper, pivoting=False), upper
-            if band > NEARLY_FULL * size:
-                counts = self.factors.column_counts()
+        elif may_fill and multifrontal.installed() and (band := _band(upper)) > WIDE_BAND:
+            fronts, solid = Multifrontal(upper, pivoting=False), band**2 > SOLID * size
+            if band > NEARLY_FULL * size or not solid:
+                counts = fronts.column_counts()
                 self.work = float(counts @ counts)
+            if solid:
+                self.factors, self._suspect = fronts, upper
+            elif self.work > max(LONG_COLUMNS * counts.sum(), MUCH_WORK):
+                self.factors = fronts
         self.factored: Array | None = None  # the entries that the factors belong to
 
     def entries(self, H: Matrix, R: Matrix) -> Array:
         return np.bincount(self._places, np.concatenate([H.data[self._lower], R.data]), self._count).astype(float)
+
+    def pivots(self) -> Array | None:
+        return None if isinstance(self.factors, Lu) else self.factors.pivots()
 
     def factor(self, entries: Array) -> bool:
         self.factored = entries if self.factors.factor(entries) else None
@@ -113,12 +129,15 @@ class SparseLdl:
         return self.factored is not None
 
 
-def _wide_band(upper: Matrix) -> float:
-    """A cheap sign of heavy fill: the mean reach of a row in band form, if that is large. Otherwise zero."""
+def _band(upper: Matrix) -> float:
+    """A cheap sign of heavy fill: the mean reach of a row in band form."""
     size = upper.shape[0]
     if size < 4 * WIDE_BAND:
         return 0.0
+    light = np.diff(upper.indptr) + np.bincount(upper.indices, minlength=size) <= HUB * np.sqrt(size)
+    upper = upper if light.all() else upper[:, light][light]  # a few hubs widen any band, but fill little
+    if (size := upper.shape[0]) < np.count_nonzero(~light):
+        return float(light.size)
     full, place = sp.csr_matrix(upper + upper.T), np.empty(size, np.intp)
     place[reverse_cuthill_mckee(full, True)] = np.arange(size)
-    band = np.mean(place - np.minimum.reduceat(place[full.indices], full.indptr[:-1]))
-    return float(band) if band > WIDE_BAND and band**2 > SOLID * size else 0.0
+    return float(np.mean(place - np.minimum.reduceat(place[full.indices], full.indptr[:-1])))

@@ -64,6 +64,13 @@ class Multifrontal:
     def entries(self) -> int:
         return int(self._solver.factor_nnz)
 
+    def pivots(self) -> Array | None:
+        """Each at its own entry, unless some were taken in pairs."""
+        factors, pivots = self._solver.factors(), np.empty(self._lower.shape[0])
+        diagonal, pairs = map(np.asarray, factors.d_blocks())
+        pivots[np.asarray(factors.perm)] = diagonal
+        return None if pairs.any() or self._settings["scaling"] != "none" else pivots
+
     def negative_pivots(self) -> int:
         return int(self._solver.num_negative_eigenvalues)
 

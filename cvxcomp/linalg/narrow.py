@@ -17,7 +17,7 @@ from scipy.sparse.csgraph import connected_components
 
 from cvxcomp.linalg.arrays import EPS, NO_VALUES, Array, accumulate, row_of_entries, with_entries
 from cvxcomp.linalg.hessian import Hessian
-from cvxcomp.linalg.kkt import Orderings, system
+from cvxcomp.linalg.kkt import Orderings, Sparse, system
 
 NARROW = 1e-7  # of its diagonal entry: across a larger pivot, a slope of 1e-8 gains less than 1e-8
 SHIFT = 100 * EPS  # of the diagonal: keeps the factorisation of a singular matrix going
@@ -38,12 +38,17 @@ class Directions(NamedTuple):
 class Narrow:
     """M must have ones, or minus ones, on its diagonal. It may be indefinite."""
 
-    def __init__(self, M: Hessian) -> None:
-        pivots = np.abs(_pivots(M))
+    def __init__(self, M: Hessian, orderings: Orderings) -> None:
+        kkt = None if M.is_dense or M.weights.size else system(M, M.matrix[:0], orderings)
+        own = _own_pivots(kkt) if isinstance(kkt, Sparse) else None
+        pivots = np.abs(_pivots(M) if own is None else own)
         self.entries = np.flatnonzero(pivots < NARROW)
         self.wide = pivots >= NARROW
-        self._kkt = system(_restricted(M, self.wide), M.matrix[:0], Orderings(), pivoting=M.is_dense)
-        self.factored = self._kkt.factor(1.0 * ~self.wide, NO_VALUES, check=False)
+        if kkt and own is not None and self.wide.all():
+            self._kkt, self.factored = kkt, True
+        else:
+            self._kkt = system(_restricted(M, self.wide), M.matrix[:0], orderings, pivoting=M.is_dense)
+            self.factored = self._kkt.factor(1.0 * ~self.wide, NO_VALUES, check=False)
         self.block = _blocks(M) if self.entries.size else np.zeros(pivots.size, np.intp)
 
     def solve(self, b: Array) -> Array:
@@ -77,6 +82,12 @@ class Narrow:
             resolved = np.abs(curvature) > rounding(v)
             earlier.append(Directions(v, entries, curvature, resolved, alone & ~resolved))
             yield earlier[-1]
+
+
+def _own_pivots(kkt: Sparse) -> Array | None:
+    """Those of a system, if its factorisation shows them."""
+    kkt.primal_floor = SHIFT
+    return kkt.ldl.pivots() if kkt.factor(np.zeros(kkt.n), NO_VALUES, check=False) else None
 
 
 def _pivots(M: Hessian) -> Array:

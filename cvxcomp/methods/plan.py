@@ -26,6 +26,7 @@ class Kind(Enum):
     PROX = "prox steps"
     CONVEX = "one convex solve"
     PATH = "a barrier path"
+    FIT = "Gauss-Newton steps"
     NEWTON = "full Newton steps"
     SQP = "SQP steps"
 
@@ -82,7 +83,7 @@ def plan(traits: Traits, s: Settings, known: Known = Known.NOTHING, swapped: boo
     path_usual = known is Known.SOLUTION and _first_stage(traits, s, Known.NOTHING, obstacle).kind is Kind.PATH
     if first.kind is Kind.NEWTON and path_usual:
         return Plan(choice, (first, Stage(Kind.PATH, "only if they fail"), stages[-1]), SQP_TRIALS, warm)
-    small_fit = traits.losses and traits.variables < PATH_FROM
+    small_fit = traits.fit and traits.variables < PATH_FROM
     if swapped or obstacle or small_fit or not traits.whole_path:
         return Plan(choice, stages, inf, warm)
     if traits.affine and traits.convex:
@@ -96,11 +97,16 @@ def obstacle_to_path(traits: Traits, s: Settings) -> str | None:
         return "a solver is named, and the path needs none"
     if _back_ends(traits, s).backends[0] == PROX:
         return "the nonsmooth terms are handled by their prox"
-    asked = {"rule": s.rule, "penalty": s.penalty, "mu": s.mu}
+    return traits.obstacle or (f"the option {named} belongs to SQP" if (named := option_for_sqp(s)) else None)
+
+
+def option_for_sqp(s: Settings) -> str | None:
+    """An option that only SQP steps can honour."""
+    asked = {"solver": s.solver, "rule": s.rule, "penalty": s.penalty, "mu": s.mu}
     named = [name for name, value in asked.items() if value is not None]
     named += ['hessian="bfgs"'] if s.hessian == "bfgs" else []
     named += [] if s.scale else ["scale=False"]
-    return traits.obstacle or (f"the option {named[0]} belongs to SQP" if named else None)
+    return named[0] if named else None
 
 
 def _first_stage(traits: Traits, s: Settings, known: Known, obstacle: str | None) -> Stage:
@@ -109,6 +115,8 @@ def _first_stage(traits: Traits, s: Settings, known: Known, obstacle: str | None
         return Stage(Kind.PATH, "you asked for it")
     if _back_ends(traits, s).backends[0] == PROX:
         return Stage(Kind.PROX, "the nonsmooth terms are of the variables themselves")
+    if traits.large_fit and known is not Known.STALL and not option_for_sqp(s):
+        return Stage(Kind.FIT, "the model is a large fit, whose normal equations have the size of its unknowns")
     # With `keep_convex` the convex parts are in h already, and a convex solve would add nothing.
     if traits.convex and not (traits.affine or traits.smooth or s.keep_convex):
         return Stage(Kind.CONVEX, "the model is convex as written")
@@ -118,7 +126,7 @@ def _first_stage(traits: Traits, s: Settings, known: Known, obstacle: str | None
         return Stage(Kind.SQP, f"the run starts from {known.value}")
     if traits.affine:
         return Stage(Kind.SQP, "c is affine, so the first subproblem is the whole convex part of the model")
-    if traits.losses or traits.residuals:
+    if traits.fit or traits.residuals:
         return Stage(Kind.SQP, "the model is a fit, for which Gauss-Newton steps are safest")
     if obstacle:
         return Stage(Kind.SQP, f"there is no barrier path, as {obstacle}")

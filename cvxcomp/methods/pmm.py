@@ -50,7 +50,7 @@ def pmm(run: Run) -> Trials:
 
 def require_convex_terms(model: Composite) -> None:
     for term in model.terms:
-        if not model.part_of(term).convex or not (term.affine or model.smooth[term.rows].all()):
+        if not (model.smooth[term.rows].all() or (term.affine and term.outer().convex)):
             raise OptionError(
                 'algorithm="pmm" needs a smooth convex function plus convex terms of affine expressions, '
                 f"and the {term.name} term {quote(term.source)} is not one. {ADVICE}"
@@ -75,6 +75,7 @@ def _smooth_part(problem: Scaled) -> Smooth:
         trace = model.tape.at(origin + unit * d)
         stiffness = model.h.stiffness(trace.value) * ~model.linear
         W = trace.hessian(model.h.smooth_slope(trace.value) * ~model.linear)
+        W = W if model.h.convex else model.h.bends(trace.value).added_to(W, trace.jacobian)
         return W.plus(trace.jacobian[stiffness > 0], stiffness[stiffness > 0]).scaled(unit, 1 / factor)
 
     return Smooth(gradient, hessian)

@@ -59,7 +59,7 @@ def _rule(s: Settings, default: StepRule) -> StepRule:
 def with_curvature(run: Run, s: Settings) -> tuple[StepRule, float, Curvature]:
     model = run.model
     # A fit starts with Gauss-Newton steps, which have no curvature of c to hold them back.
-    mu = EXACT_MU if model.affine and model.h.convex else MU if model.is_fit or model.losses else DAMPED_MU
+    mu = EXACT_MU if model.affine and model.h.convex else MU if model.is_fit else DAMPED_MU
     rule = _rule(s, LevenbergMarquardt(s.sigma or DAMPED_SIGMA, s.tau or DAMPED_TAU))
     return rule, _mu(s, mu), Curvature(exact=s.hessian != "bfgs" and model.tape.exact_hessian)
 

@@ -22,8 +22,9 @@ class Traits(NamedTuple):
     piecewise: bool  # h is a sum of piecewise linear-quadratic functions of single rows
     squares: bool  # h has some
     dense: bool  # its Newton systems are
-    losses: bool  # all that is nonlinear are residuals under smooth losses
-    residuals: bool  # or under any norms, with no nonlinear constraint
+    fit: bool
+    large_fit: bool
+    residuals: bool  # all that is nonlinear are residuals under any norms
     bilinear: bool  # it has a nonlinear matrix inequality
     prox_only: bool  # a term is known by its prox alone
     needs_prox: bool  # and is not convex
@@ -46,7 +47,8 @@ def traits_of(model: Composite, convex: bool) -> Traits:
         piecewise=not cones,
         squares=bool(model.h.scalar.q.any()),
         dense=model.h.curved or model.tape.has_dense_data,
-        losses=bool(model.is_fit or model.losses),
+        fit=model.is_fit,
+        large_fit=model.is_large_fit,
         residuals=bool(norms and model.linear[0] and not model.penalised.any()),
         bilinear=bilinear,
         prox_only=model.h.prox_only,

@@ -13,7 +13,7 @@ from cvxcomp.ingredients.run import Run
 from cvxcomp.linalg.arrays import Array, largest
 from cvxcomp.model.point import Point
 from cvxcomp.model.scaling import Scale
-from cvxcomp.optimality.residuals import Residuals
+from cvxcomp.optimality.residuals import CLEARLY_OFF, Residuals
 from cvxcomp.subproblem.chord import Chord
 
 MOST_STEPS = 10  # Newton's method needs no more from a good start
@@ -21,7 +21,6 @@ LONGEST = 10.0  # in units: a longer step shows that the start is not near
 LAST_ERROR = 1e-14  # in units: what the next step would be, once there is no need for it
 ONE_STEP_AWAY = 2e-8  # in units: from here a Newton step reaches that
 CHORD_RATE = 0.2  # of the step before: at a slower rate, a new matrix gains more for its cost
-CLEARLY_OFF = 1e3  # times tol: a rough error that the full test would not excuse
 
 
 def newton_steps(run: Run, mu: float, curvature: Curvature) -> Iterator[Trial]:

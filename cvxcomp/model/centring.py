@@ -38,29 +38,36 @@ def widths(point: Point, size: Array) -> Array:
     same reason the pieces of a maximum count from its top.
     """
     model, trace = point.model, point.trace
-    sizes, far = np.abs(np.nan_to_num(trace.v)), np.arange(trace.v.size) < model.layout.size
-    sizes[: model.n], sizes[model.tape.inputs != 0] = np.nan_to_num(size), 0.0  # a Parameter counts as a constant
+    sizes, far = (
+        np.abs(trace.v if trace.finite else np.nan_to_num(trace.v)),
+        np.arange(trace.v.size) < model.layout.size,
+    )
+    sizes[: model.n], sizes[model.n : model.tape.first] = np.nan_to_num(size), 0.0  # a Parameter counts as a constant
     far &= (sizes > 0) & ~model.read_alone
     width = np.full(model.layout.size, np.nan)
     if not far.any():
         return width
     slack = model.h.one_sided & ~model.objective & (point.c < 0)
-    readers = [Reader(level.operator, a, a == a) for level, a in zip(model.tape.levels, trace.arguments, strict=True)]
-    c = np.where(~model.objective & (np.abs(point.c) <= rounding_of_data(point)), 0.0, point.c)
+    levels = zip(model.tape.levels, trace.arguments, strict=True)
+    readers = [Reader(level.operator, a, a == a) for level, a in levels if level.operator.reads(far)]
+    c = point.c.copy()
+    if not model.unconstrained:
+        c[~model.objective & (np.abs(c) <= rounding_of_data(point))] = 0.0
     for block, part in model.h:
         if model.objective[block].all() and (shift := part.shift(c[block])) is not None:
             c[block] -= shift
     readers.append(Reader(model.tape.output, c, (point.c == point.c) & ~slack & (np.arange(model.m) > 0)))
     for _ in range(PASSES):
-        shares, blocked = [], np.zeros(sizes.size)
+        shares, blocked, own, others = [], np.zeros(sizes.size), sizes * far, sizes * ~far
         for operator, values, binding in readers:
-            moving, rest = operator.absolute.apply(sizes * far), np.abs(values) + operator.absolute.apply(sizes * ~far)
+            moving, rest = operator.absolute.apply(own), np.abs(values) + operator.absolute.apply(others)
             operator.absolute.add_adjoint(1.0 * (binding & (FAR * rest > moving)), blocked)
+            if not (far & (blocked == 0)).any():
+                return width
             shares.append((moving, np.where(FAR * rest <= moving, rest / (moving + TINY), np.nan)))
         if not (blocked * far).any():
             break
-        if not (far := far & (blocked == 0)).any():
-            return width
+        far &= blocked == 0
     else:
         return width
     shares[-1][1][0] = np.nan

@@ -10,21 +10,25 @@ from typing import Any
 import numpy as np
 
 from cvxcomp.inner.form import Degree
-from cvxcomp.inner.graph import Graph, Op
+from cvxcomp.inner.graph import Graph
 from cvxcomp.inner.lowering import check_parameter
 from cvxcomp.inner.tape import Tape
 from cvxcomp.lazy import cached_property
 from cvxcomp.linalg.arrays import Array
+from cvxcomp.linalg.gram import Gram
 from cvxcomp.model.layout import Layout
 from cvxcomp.model.lifting import Kinks
-from cvxcomp.model.losses import loss_operations
 from cvxcomp.model.point import Point
 from cvxcomp.model.terms import Role, Term
 from cvxcomp.outer.base import Outer
+from cvxcomp.outer.robust import joined
 from cvxcomp.outer.sum import Sum
 
 SHALLOW = 3  # levels; sizes passed through the tape overstate |J| by a factor that grows with each
 MATRIX_FREE_ENTRIES = 200_000  # of J; forming a smaller one costs less than a few sweeps of the tape
+
+LARGE_FIT = 1000  # rows of c; with fewer, a system that holds each of them costs little and keeps more digits
+FEW_CONSTRAINTS = 5  # residuals for each nonlinear constraint; with fewer, Gauss-Newton steps miss too much curvature
 
 
 class Composite:
@@ -65,8 +69,6 @@ class Composite:
         self.tape = Tape(graph, [term.form for term in ordered])
         self.n = self.tape.n
         self.affine = bool(self.linear.all())
-        # Whether products with J go through the tape, which spares forming a large J.
-        self.matrix_free = self.n * self.m > MATRIX_FREE_ENTRIES and len(self.tape.levels) <= SHALLOW
         self._weighted = [term for term in ordered if term.weight is not None]
         weights = [term.weight for term in self._weighted if term.weight is not None]
         self._weights = Tape(graph, weights) if any(w.degree > Degree.LITERAL for w in weights) else None
@@ -75,6 +77,13 @@ class Composite:
         self.unknowns = layout.size + sum(slack.value.size for slack in graph.slacks)  # the lifted kinks follow
         self._confined: list[tuple[slice, Any]] = [(term.rows, outers[term]) for term in terms if term.confined]
         self.h = self._assemble(outers)
+        self.tape.in_blocks, self.gram = self.is_fit, Gram()
+
+    @cached_property
+    def matrix_free(self) -> bool:
+        """Whether products with J go through the tape, which spares forming a large J."""
+        large = self.n * self.m > MATRIX_FREE_ENTRIES and len(self.tape.levels) <= SHALLOW
+        return large and not self.tape.swept_chain
 
     def refresh(self) -> bool:
         """Read the Parameters again. False means that they have outgrown this split."""
@@ -102,7 +111,7 @@ class Composite:
         twin.objective = self.objective | self.penalised | (weights > 0)
         twin.sign, twin.penalised, twin.exact = 1, np.zeros(self.m, bool), ~twin.objective
         twin.h = self.h.rescaled(np.where(twin.objective, weights, 1.0), np.ones(self.m))
-        twin.__dict__.update(bounds=self.bounds, smooth=self.smooth, is_fit=False, constant_objective=False, losses=[])
+        twin.__dict__.update(bounds=self.bounds, smooth=self.smooth, is_fit=False, constant_objective=False)
         return twin
 
     def without_objective(self) -> Composite:
@@ -171,20 +180,25 @@ class Composite:
 
     @cached_property
     def is_fit(self) -> bool:
-        """Whether all that is nonlinear are residuals under squares or Huber's function."""
-        return bool(not self.affine and self.linear[0] and self.smooth[~self.linear].all() and self.h.convex)
+        """Whether all that is nonlinear are residuals under smooth losses, and perhaps a few constraints."""
+        residuals, nonlinear = np.count_nonzero(self.objective & ~self.linear), ~self.linear
+        few = FEW_CONSTRAINTS * np.count_nonzero(nonlinear & ~self.objective) < residuals
+        smooth = self.linear[0] and self.smooth[nonlinear & self.objective].all() and self.scalar[nonlinear].all()
+        return bool(few and smooth and all(part.convex for part in self.h.parts[1:]))
+
+    @property
+    def is_large_fit(self) -> bool:
+        """Whether its residuals are best summed into normal equations."""
+        return self.is_fit and self.m >= LARGE_FIT and len(self.h.parts) == 1
 
     @cached_property
     def constant_objective(self) -> bool:
         """Whether the objective reads no variable, so that every feasible point is a solution."""
         output, rows = self.tape.output, np.flatnonzero(self.objective)
-        read = (output.rows == 0) & (output.vals != 0) & ((output.cols < self.n) | (output.cols >= self.tape.first))
-        return rows.size == 1 and not read.any() and all(block[0].start for block in output.blocks)
-
-    @cached_property
-    def losses(self) -> list[Op]:
-        """If all that is nonlinear is a smooth robust loss: the operations that take its residuals."""
-        return loss_operations(self.graph, self.terms[0].form) if self.linear[1:].all() else []
+        if rows.size > 1 or not all(block[0].start for block in output.blocks):
+            return False
+        rows, cols, vals = output.own_triplets()
+        return not ((rows == 0) & (vals != 0) & ((cols < self.n) | (cols >= self.tape.first))).any()
 
     @cached_property
     def weighted_rows(self) -> Array:
@@ -199,13 +213,13 @@ class Composite:
     @cached_property
     def plain(self) -> tuple[Array, Array, Array]:
         """The rows that are a multiple of one entry of x plus a constant: rows, entries and multiples."""
-        output, n = self.tape.output, self.n
-        varying = output.cols < n
-        counts = np.bincount(output.rows, np.where(varying, 1, 2 * (output.cols >= self.tape.first)), self.m)
-        for rows, _, _ in output.blocks:
-            counts[rows] = 2
-        keep = varying & (counts[output.rows] == 1) & (output.vals != 0)
-        return output.rows[keep], output.cols[keep], output.vals[keep]
+        rows, cols, vals = self.tape.output.own_triplets()
+        varying = cols < self.n
+        counts = np.bincount(rows, np.where(varying, 1, 2 * (cols >= self.tape.first)), self.m)
+        for block, _, _ in self.tape.output.blocks:
+            counts[block] = 2
+        keep = varying & (counts[rows] == 1) & (vals != 0)
+        return rows[keep], cols[keep], vals[keep]
 
     @cached_property
     def widths(self) -> Array:
@@ -225,17 +239,18 @@ class Composite:
 
     @cached_property
     def read_alone(self) -> Array:
-        """The places of the tape that some function, or some term of the objective, takes with nothing added."""
-        alone = np.zeros(self.tape.size, bool)
-        for operator in self.tape.operators:
-            single = (np.bincount(operator.rows, minlength=operator.size) == 1) & (operator.offset == 0)
+        """By place of the tape: the entries of x that a function or a term of the objective takes as they are."""
+        alone, variables = np.zeros(self.tape.size, bool), np.arange(self.tape.size) < self.n
+        for operator in (operator for operator in self.tape.operators if operator.reads(variables)):
+            owners, cols, vals = operator.own_triplets()
+            single = (np.bincount(owners, minlength=operator.size) == 1) & (operator.offset == 0)
             for rows, _, _ in operator.blocks:
                 single[rows] = False
             if operator is self.tape.output:
                 single &= self.objective & (np.arange(self.m) > 0)
                 for rows, part in self.h:  # a maximum moves with its pieces
                     single[rows] &= part.shift(np.zeros(part.size)) is None
-            alone[operator.cols[single[operator.rows] & (operator.vals != 0)]] = True
+            alone[cols[single[owners] & (vals != 0)]] = True
         return alone
 
     @cached_property
@@ -272,7 +287,7 @@ class Composite:
         parts = []
         for family in self._families:
             members = [outers[term] for term in family]
-            parts.append(members[0] if len(members) == 1 else type(members[0]).join(members))
+            parts.append(members[0] if len(members) == 1 else joined(members))
         weights, used = np.ones(self.m), 0
         self.weights_trace = self._weights.at(np.zeros(self.n)) if self._weights else None
         values = self.weights_trace.value if self.weights_trace else None
@@ -280,7 +295,7 @@ class Composite:
             assert term.weight is not None
             weights[term.rows] = term.weight.offset if values is None else values[used : used + term.form.size]
             used += term.form.size
-        return Sum(parts).rescaled(weights, np.ones(self.m))
+        return Sum(parts) if (weights == 1).all() else Sum(parts).rescaled(weights, np.ones(self.m))
 
 
 class Bounds:

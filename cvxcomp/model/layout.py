@@ -37,6 +37,11 @@ class Placement:
         entries = accumulate(self.rows, self.vals * x[self.cols], self.variable.size)
         return entries.reshape(self.variable.shape, order="F")
 
+    def read_each(self, points: Array) -> Array:
+        """The same for one x in each row."""
+        reader = sp.csr_array((self.vals, (self.rows, self.cols)), (self.variable.size, points.shape[1]))
+        return np.asarray((reader @ points.T).T.reshape(len(points), *self.variable.shape, order="F"))
+
     def coordinates(self, value: Any) -> Array:
         """The numbers in x that come nearest to a value."""
         entries = np.broadcast_to(dense(value), self.variable.shape).ravel(order="F")[self.rows]

@@ -1,4 +1,4 @@
-"""The split of the objective: convex summands go to h, and what is left is one smooth row of c."""
+"""The split of the objective: convex summands and robust losses go to h, and what is left is one smooth row of c."""
 
 from collections.abc import Callable
 from functools import partial
@@ -9,9 +9,10 @@ import numpy as np
 from cvxcomp.inner import algebra, rules
 from cvxcomp.inner.form import Degree, Form, total
 from cvxcomp.inner.graph import Graph, Op
-from cvxcomp.inner.tape import Tape
+from cvxcomp.inner.tape import constant_reader
 from cvxcomp.linalg.arrays import Array
 from cvxcomp.model.catalogue import SUMMANDS
+from cvxcomp.model.losses import loss_term, may_be_loss
 from cvxcomp.model.terms import Term
 from cvxcomp.outer import piecewise
 
@@ -30,7 +31,7 @@ def split_objective(graph: Graph, source: Any, objective: Form) -> list[Term]:
         smooth.append(graph.multiply(rest, weight.reshaped(rest.shape)).sum())
         for op, (rows, entries, vals) in shares:
             share = (weight.take(rows) * vals).scatter(entries, (op.size,))
-            if op.kind is None:  # a Parameter times something: the Parameter joins the weight
+            if _is_weighted(op):  # the Parameter joins the weight
                 pending.append((op.args[1], graph.multiply(share, op.args[0].reshaped(share.shape))))
                 continue
             term, left = _claim(graph, op, share, np.flatnonzero(np.bincount(entries)))
@@ -44,8 +45,11 @@ def split_objective(graph: Graph, source: Any, objective: Form) -> list[Term]:
 
 
 def _may_hold_summands(op: Op) -> bool:
-    weighted = op.rule is rules.PRODUCT and op.args[0].degree == Degree.PARAMETRIC
-    return op.degree == Degree.NONLINEAR and (op.kind is not None or weighted)
+    return op.degree == Degree.NONLINEAR and (op.kind is not None or _is_weighted(op) or may_be_loss(op))
+
+
+def _is_weighted(op: Op) -> bool:
+    return op.rule is rules.PRODUCT and op.args[0].degree == Degree.PARAMETRIC
 
 
 def _shares(
@@ -68,27 +72,27 @@ def _shares(
 def _claim(graph: Graph, op: Op, weight: Form, entries: Array) -> tuple[Term | None, Array]:
     """The term for the entries of nonnegative weight, and the entries that stay in c."""
     if weight.degree == Degree.LITERAL:
-        convex = weight.offset[entries] > 0
+        values = weight.offset[entries]
+        sign = _sign(op, values)
+        convex = sign * values > 0
     else:
         current = constant_reader(graph, weight.take(entries))
-        convex = current() >= 0
-        graph.assumptions.append(lambda: bool(np.array_equal(current() >= 0, convex)))
-    assert op.kind is not None
-    term = SUMMANDS[op.kind](op, entries[convex]) if convex.any() else None
-    if term is None:
+        sign = _sign(op, current())
+        convex = sign * current() >= 0
+        graph.assumptions.append(lambda: bool(np.array_equal(sign * current() >= 0, convex)))
+    if not convex.any():
         return None, entries
-    weight = weight if convex.sum() == op.size else weight.take(entries[convex])
+    weight = (weight if convex.sum() == op.size else weight.take(entries[convex])) * float(sign)
+    if op.kind in (None, "huber") and (loss := loss_term(graph, op, entries[convex], sign)):
+        loss[0].weight = weight.take(loss[1])
+        return loss[0], entries[~convex]
+    if op.kind is None or (term := SUMMANDS[op.kind](op, entries[convex])) is None:
+        return None, entries
     width = term.form.size // weight.size
     term.weight = weight if width == 1 else algebra.repeat(weight, width)
     return term, entries[~convex]
 
 
-def constant_reader(graph: Graph, form: Form) -> Callable[[], Array]:
-    """A function that gives the current value of a form without variables."""
-    tape = Tape(graph, [form])
-
-    def read() -> Array:
-        tape.refresh()
-        return tape.at(np.zeros(tape.n)).value
-
-    return read
+def _sign(op: Op, weights: Array) -> int:
+    """A loss may be spelled with a negative weight, as 1 - exp(-s) is."""
+    return -1 if op.kind is None and weights.min() < 0 else 1

@@ -9,9 +9,10 @@ import numpy as np
 from cvxcomp.inner import limits
 from cvxcomp.inner.tape import Trace
 from cvxcomp.lazy import cached_property
-from cvxcomp.linalg.arrays import Array, Matrix, absolute, all_finite, transposed
+from cvxcomp.linalg.arrays import NO_VALUES, ROUNDING, Array, Matrix, absolute, all_finite, transposed
 from cvxcomp.linalg.hessian import Hessian
-from cvxcomp.outer.sum import Sum
+from cvxcomp.outer.robust import Robust
+from cvxcomp.outer.sum import Bends, Sum
 
 if TYPE_CHECKING:
     from cvxcomp.model.composite import Composite
@@ -27,6 +28,8 @@ def probe_directions(sizes: Array) -> list[Array]:
 
 class Point:
     """c(x) and the summands of h there. Derivatives are computed when they are first asked for."""
+
+    _gram: tuple[Array, Hessian] | None = None
 
     def __init__(self, model: Composite, x: Array, trace: Trace) -> None:
         self.model, self.x, self.trace, self.c = model, x, trace, trace.value
@@ -45,10 +48,10 @@ class Point:
         twin.__dict__ = {name: self.__dict__[name] for name in kept} | {"trace": self.trace.bare(), "_hessian": None}
         return twin
 
-    @property
-    def concavity(self) -> Array:
+    @cached_property
+    def concavity(self) -> Bends:
         """The second derivative of what the convex h leaves out."""
-        return self._h.concavity(self.c)
+        return self._h.bends(self.c)
 
     @property
     def differentiable(self) -> bool:
@@ -67,7 +70,7 @@ class Point:
     @cached_property
     def slopes(self) -> Array:
         """The derivative of the objective by each row of c on which h has no kink, and zero on the others."""
-        return self._h.smooth_slope(self.c)
+        return self.h.smooth_slope(self.c)
 
     @cached_property
     def steepness(self) -> Array:
@@ -77,7 +80,7 @@ class Point:
     @cached_property
     def stiffness(self) -> Array:
         """The second derivative of h in the rows where it has no kink."""
-        return self._h.stiffness(self.c)
+        return self.h.stiffness(self.c)
 
     @cached_property
     def J(self) -> Matrix:
@@ -107,14 +110,16 @@ class Point:
         product: Array = self.trace.push(sizes, True) if self.matrix_free else self.abs_J @ sizes
         return product
 
+    def gram(self, weights: Array) -> Hessian:
+        """J' diag(weights) J. The checks of a solution ask for the same one."""
+        if self._gram is None or not np.array_equal(self._gram[0], weights):
+            self._gram = weights, self.model.gram(self.J, weights)
+        return self._gram[1]
+
     def hessian(self, y: Array) -> Hessian:
         """The Hessian of the Lagrangian y . c, with the concave parts of the objective."""
-        hessian = self._hessian_of_c(y)
-        if self._h.convex:
-            return hessian
-        concavity = self.concavity
-        rows = np.flatnonzero(concavity)
-        return hessian.plus(self.J[rows], concavity[rows])
+        hessian = self.hessian_of_c(y)
+        return hessian if self._h.convex else self.concavity.added_to(hessian, self.J)
 
     def curvature_sizes(self, y: Array, sizes: Array) -> Array:
         """A lower estimate of |W| sizes for the Hessian W of y . c, from two products with it."""
@@ -122,7 +127,7 @@ class Point:
             return np.zeros(sizes.size)
         directions = probe_directions(sizes)
         if not self.matrix_free and sizes.size <= (SMALL_HESSIAN if self._costly_hessian else SMALL_SPARSE_HESSIAN):
-            W = self._hessian_of_c(y)
+            W = self.hessian_of_c(y)
             first, second = W @ directions[0], W @ directions[1]
         else:
             first, second = self.trace.hessian_products(y, directions)
@@ -131,18 +136,37 @@ class Point:
 
     def saturated(self, y: Array, sizes: Array, floor: Array | float) -> Array:
         """The variables on a plateau: a tail has brought what they change in y . c down to `floor`."""
-        if not self.trace.in_tail:
+        if not self.in_tail:
             return np.zeros(sizes.size, bool)
         faint: Array = self.pull_sizes(y) * sizes < floor
         if faint.any():
-            faint &= (self.curvature_sizes(y, sizes) * sizes < floor) & limits.saturated(self.trace, y != 0)
+            tails = limits.saturated(self.trace, y != 0)
+            if self._faded.any():
+                held = self.pull_sizes(self.stiffness * self.push_sizes(sizes)) * sizes >= floor
+                tails |= (self.pull_sizes(1.0 * self._faded) > 0) & ~held
+            faint &= (self.curvature_sizes(y, sizes) * sizes < floor) & tails
         return faint
+
+    @property
+    def in_tail(self) -> bool:
+        """Whether the argument of some function or loss lies so far out that its slope is below rounding."""
+        return self.trace.in_tail or bool(self._faded.any())
+
+    @cached_property
+    def _faded(self) -> Array:
+        scalar = self._h.scalar
+        return self._h.padded(scalar.faded(self.c[: scalar.size])) if isinstance(scalar, Robust) else NO_VALUES
+
+    @property
+    def own_rounding(self) -> float:
+        """The rounding error in h itself, where a loss may hold a constant."""
+        return 0.0 if self._h.scalar.convex else ROUNDING * float(np.abs(self.values[1:]).sum())
 
     @property
     def _costly_hessian(self) -> bool:
         return isinstance(self.J, np.ndarray) or self.trace.tape.has_black_box
 
-    def _hessian_of_c(self, y: Array) -> Hessian:
+    def hessian_of_c(self, y: Array) -> Hessian:
         """The optimality test and the next step ask for the same one."""
         if self._hessian is None or ((self._hessian[0] != y) & ~self.model.linear).any():
             self._hessian = y, self.trace.hessian(y)

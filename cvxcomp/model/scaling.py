@@ -123,7 +123,8 @@ class Scale:
             cleaned = model.at(point.x * ~residue)  # or a product of two residues would give its row no size
             point = cleaned if cleaned.differentiable else point
         self._change = self.objective_change(point) or TINY
-        change = max(self._change, largest(self.unit * point.curvature_sizes(point.steepness, self.unit)))
+        bend = 0.0 if model.is_large_fit else largest(self.unit * point.curvature_sizes(point.steepness, self.unit))
+        change = max(self._change, bend)
         self.objective = change if change > TINY else abs(point.objective) or self.objective
         rows = model.h.uniform(np.maximum(self.rows_at(point), np.abs(point.c) * ~model.objective))
         self.rows = np.where(rows > 0, rows, np.where(point.trace.magnitude > 0, point.trace.magnitude, 1.0))
@@ -155,7 +156,8 @@ class Scale:
 
     def _range_by_curvature(self, point: Point, sizes: Array) -> Array | float:
         """The same by curvature, for a variable at zero whose slopes may vanish by chance."""
-        if not self.model.tape.levels or (point.matrix_free and self.model.tape.has_dense_data):
+        tape = self.model.tape
+        if not tape.levels or tape.swept_chain or (point.matrix_free and tape.has_dense_data):
             return np.inf
         bend = abs(point.trace.hessian(1 / np.where(sizes > 0, sizes, np.inf)).matrix)
         return np.asarray(1 / np.nan_to_num(np.maximum(np.sqrt(bend.diagonal()), bend @ np.abs(point.x))))

@@ -84,7 +84,7 @@ def split(objective: Any, constraints: list[Any], choices: Choices) -> Composite
             term.role = Role.PENALISED
     terms += kinks.terms
     for term, affine in zip(terms, exactly_affine(graph, [t.form for t in terms], kinks, False), strict=True):
-        term.affine = affine
+        term.affine = affine and not term.robust
     model = Composite(graph, layout, terms, sign, kinks, low.parameters)
     model.holds_domains, model.choices = choices.domains, choices
     if choices.relief is not None and choices.relief.size == model.m:

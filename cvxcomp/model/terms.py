@@ -47,5 +47,6 @@ class Term:
     readings: list[Reading] = field(default_factory=list)
     dual: Callable[[Array], list[Array]] | None = None  # the constraint's dual values, from the multipliers
     confined: bool = False  # whether its rows are entries of x that must stay in the outer function's domain
+    robust: bool = False  # whether the subproblem has reweighted squares in its place
     affine: bool = False  # whether the subproblem's rows are exact
     rows: slice = field(default_factory=lambda: slice(0, 0))

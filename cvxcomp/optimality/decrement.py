@@ -16,6 +16,7 @@ from cvxcomp.inner.dense_chain import DenseChain
 from cvxcomp.lazy import cached_property
 from cvxcomp.linalg.arrays import ROUNDING, TINY, Array, Matrix, accumulate, take_rows
 from cvxcomp.linalg.hessian import Hessian
+from cvxcomp.linalg.kkt import Orderings
 from cvxcomp.linalg.narrow import NARROW, Narrow
 from cvxcomp.model.point import Point
 
@@ -47,7 +48,7 @@ def objective_terms(point: Point) -> float:
 def objective_rounding(point: Point, y: Array) -> float:
     """The rounding error in the Lagrangian."""
     rounding = ROUNDING * (point.trace.push(np.abs(point.x), True) + point.trace.magnitude)
-    return float((np.maximum(np.abs(y), point.steepness) + point.stiffness * rounding) @ rounding)
+    return float((np.maximum(np.abs(y), point.steepness) + point.stiffness * rounding) @ rounding) + point.own_rounding
 
 
 def least_gain(point: Point, y: Array, tol: float) -> float:
@@ -77,7 +78,12 @@ def _holding(point: Point, size: Array, terms: float) -> Array:
 class Decrement:
     """A gain counts from `least_gain`. `noise` is the rounding error in each entry of the gradient J' y."""
 
-    def __init__(self, point: Point, y: Array, pattern: Array, unit: Array, tol: float) -> None:
+    def __init__(self, point: Point, y: Array, pattern: Array, unit: Array, tol: float, orderings: Orderings) -> None:
+        self._orderings = orderings
+        # In a large fit the residuals' own curvature costs several steps, and is small beside J' diag(w) J.
+        self._exact = point.model.tape.exact_hessian and not (
+            point.model.is_large_fit and not point.model.penalised.any()
+        )
         model, rounding = point.model, objective_rounding(point, y)
         self.point, self.y, self.gradient = point, y, point.pull(y)
         self._relative_noise = np.full(model.n, ROUNDING)
@@ -138,7 +144,9 @@ class Decrement:
     @cached_property
     def matrix(self) -> Hessian:
         point, rows = self.point, np.flatnonzero(self.weights)
-        W = point.hessian(self.y) if point.model.tape.exact_hessian else Hessian.zero(point.J)
+        if point.model.is_large_fit and not self._exact:
+            return point.gram(self.weights)
+        W = point.hessian(self.y) if self._exact else Hessian.zero(point.J)
         return W.plus(take_rows(point.J, rows), self.weights[rows])
 
     @cached_property
@@ -150,7 +158,7 @@ class Decrement:
     def own_curvature(self) -> Array:
         """The same for the objective alone."""
         point, objective = self.point, self.point.model.objective
-        W = point.hessian(self.y * objective).diagonal() if point.model.tape.exact_hessian else 0.0
+        W = point.hessian(self.y * objective).diagonal() if self._exact else 0.0
         return np.asarray(np.abs(W + (self.weights * objective) @ (point.J * point.J)) + TINY)
 
     @cached_property
@@ -209,13 +217,14 @@ class Decrement:
     @cached_property
     def _narrow(self) -> Narrow:
         M = self.matrix.scaled(self._unit)
-        return Narrow(M.shifted(1 - np.abs(M.diagonal())))
+        return Narrow(M.shifted(1 - np.abs(M.diagonal())), self._orderings)
 
     def _times(self, v: Array) -> Array:
         """The product with M in those units, through the tape, which keeps the digits that M has lost."""
         point, d = self.point, v * self._unit
-        image = point.pull((self.weights + point.concavity) * point.push(d))
-        if point.model.tape.exact_hessian and point.model.tape.levels:
+        change = point.push(d)
+        image = point.pull(self.weights * change + (point.concavity @ change if self._exact else 0.0))
+        if self._exact and point.model.tape.levels:
             image = image + point.trace.hessian_products(self.y, [d])[0]
         return np.asarray(image * self._unit)
 
@@ -224,9 +233,7 @@ class Decrement:
         trace, error = self.point.trace, self._column_noise(v)
         if any(level.implicit for level in trace.tape.levels):  # the terms of their curvature are not at hand
             return error + CANCELLED * self._narrow.sums(v**2)
-        return error + (
-            trace.curvature_terms(self._curvature_errors, v * self._unit) if trace.tape.exact_hessian else 0.0
-        )
+        return error + (trace.curvature_terms(self._curvature_errors, v * self._unit) if self._exact else 0.0)
 
     @cached_property
     def _curvature_errors(self) -> list[Array]:

@@ -50,7 +50,7 @@ def in_tail(point: Point, y: Array, size: Array, tol: float) -> Limit | None:
     model = point.model
     if not (model.tape.has_tails and point.differentiable and limits.faded(point.trace)):
         return None
-    decrement = Decrement(point, y, 1 * (y == 0), size, tol)
+    decrement = Decrement(point, y, 1 * (y == 0), size, tol, Orderings())
     if not decrement.affordable:
         return None
     shift, d = np.full(model.n, FLAT), point.x * (np.arange(model.n) < model.layout.size)

@@ -13,6 +13,7 @@ import numpy as np
 from cvxcomp.linalg.arrays import EPS, ROUNDING, SMALLEST_ROW, TINY, UNDERFLOW, Array, largest
 from cvxcomp.model.point import Point
 from cvxcomp.optimality import degenerate
+from cvxcomp.outer.robust import Robust
 from cvxcomp.subproblem.problem import Step
 
 CONSTANT_SHARE = 1e-2  # of a row's terms: what its size is where its slopes vanish
@@ -20,6 +21,7 @@ CURVATURE_SHARE = 0.1  # of the Hessian: leaves a margin for narrow valleys
 WEAK = 1e-3  # of its largest possible size: an active row's multiplier is not known better than tol times this
 LARGEST_MULTIPLIER = 1e2  # times the objective's terms: larger multipliers must not hide its gradient
 MOST_ROUNDING = 1e-4  # of the terms of a gradient: a larger error, as beside a pole, excuses nothing
+CLEARLY_OFF = 1e3  # times tol: a rough error that this test would not excuse
 FEASIBLE_SHARE = 0.5  # of tol
 
 
@@ -89,6 +91,8 @@ def kkt_residuals(
     violations = point.violations / rows
     infeasibility = largest(violations)
     pattern = np.where(h.tight(z, tol * own_rows / rows * ~model.smooth), np.int8(0), pattern)
+    if isinstance(scalar := model.h.scalar, Robust):  # for the report alone
+        pattern[np.flatnonzero(scalar.beyond_threshold(point.c[: scalar.size]))] = 1
     feasible = infeasibility <= FEASIBLE_SHARE * tol
     return Residuals(y, stationarity, infeasibility, violations, pattern, sizes.rounding, feasible)
 
@@ -106,6 +110,8 @@ def _stationarity(point: Point, y: Array, sizes: Sizes, tol: float, step: Step |
     tape, s = point.trace.tape, sizes.x
     if not tape.exact_hessian and (step is None or largest(step.d / s) <= degenerate.SECANT_FROM):
         return _relative_error(point, y, sizes, tol, step, distance, degenerate.secant_curvature(point, y, s))
+    if point.model.is_large_fit and (error := _relative_error(point, y, sizes, tol, step, distance, 0 * s)) <= tol:
+        return error  # the curvature is costly here, and could only lower the error
     curvature = point.curvature_sizes(y, s)
     error = _relative_error(point, y, sizes, tol, step, distance, curvature)
     if tape.has_singularity and error <= degenerate.SECANT_FROM:
@@ -134,7 +140,7 @@ def _relative_error(
         terms += np.fmin(EPS * point.trace.adjoint_errors(y)[: model.n], MOST_ROUNDING * terms) / tol
     gradient = point.pull(y)
     errors = np.abs(gradient) / (terms + TINY)
-    if point.trace.in_tail:
+    if point.in_tail:
         errors[point.saturated(y, s, UNDERFLOW)] = 1.0
 
     V = float(of_objective[1:] @ np.abs(point.c[1:]) + (K * free) @ s)

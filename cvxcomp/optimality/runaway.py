@@ -10,6 +10,7 @@ from cvxcomp.linalg.arrays import ROUNDING, Array, largest
 from cvxcomp.linalg.kkt import Orderings
 from cvxcomp.model.point import Point
 from cvxcomp.subproblem.active_set import affordable, newton_step
+from cvxcomp.subproblem.normal import NormalEquations
 from cvxcomp.subproblem.problem import Linearisation, Step, Subproblem
 
 SUSPECT = 1e3  # growth beyond the first units, or of the terms beyond the data, from which a point is examined
@@ -33,7 +34,12 @@ def runs_away(point: Point, y: Array, weights: Array, size: Array, first_unit: A
     rounding = ROUNDING * float(point.trace.pull(np.abs(y), True) @ size + np.abs(y) @ point.trace.magnitude)
     if model.tape.has_singularity and _on_asymptote(point, first_unit, rounding):
         return True
-    problem = Subproblem(Linearisation(point, size), point.c, weights, weights, 0.0, size**-2.0, point.hessian(y))
+    problem = Subproblem(Linearisation(point, size), point.c, weights, weights, 0.0, size**-2.0)
+    if model.is_large_fit:
+        normal, problem = NormalEquations(point, size, orderings), problem.but(mu=ROUNDING_DAMPINGS[0] * rounding)
+        answer = normal.step(problem, y, point.pull(point.slopes))
+        return answer is not None and _leads_outward(Step(problem, answer.d, answer.y, point.c), size)
+    problem = problem.but(B=point.hessian(y))
     if not affordable(problem.but(mu=ROUNDING_DAMPINGS[0] * rounding).scaled):
         return False
     step = _damped_newton(problem, y, rounding, orderings)
@@ -95,7 +101,7 @@ def cancellation(point: Point) -> float:
     Affine terms that cancel, as in a line against Unix time, make a straight valley, which has its lowest point.
     """
     tape, rows = point.trace.tape, point.model.objective & ~point.model.linear
-    offsets, sizes = tape.output.absolute.offset, np.abs(point.trace.v) * tape.nonlinear
+    offsets, sizes = np.abs(tape.output.offset), np.abs(point.trace.v) * tape.nonlinear
     if rows[0] and tape.levels:  # the residuals may lie under a smooth loss
         adjoints = point.trace.adjoints(1.0 * (np.arange(rows.size) == 0), True)
         pairs = zip(tape.levels, point.trace.slopes, point.trace.arguments, strict=True)
@@ -103,7 +109,7 @@ def cancellation(point: Point) -> float:
         for level, slopes, a in pairs:
             operator, w = level.operator.absolute, level.backward(np.abs(slopes), adjoints[level.place])
             terms += float(w @ operator.apply(sizes))
-            data += float(w @ (np.abs(a) + operator.offset))
+            data += float(w @ (np.abs(a) + np.abs(operator.offset)))
         return terms / data if data else 0.0
     data = float((np.abs(point.c) + offsets)[rows].sum())
     return float(tape.output.absolute.apply(sizes)[rows].sum()) / data if offsets[rows].any() else 0.0

@@ -57,8 +57,9 @@ class Piecewise(Outer):
 
     def slope(self, z: Array) -> Array:
         """A subgradient: the one nearest to zero at a kink."""
-        slope: Array = np.minimum(np.maximum(z / (self.q + (z == 0)), self.lo), self.hi)
-        return slope
+        slope: Array = self.q + (z == 0)
+        np.divide(z, slope, out=slope)
+        return np.asarray(np.minimum(np.maximum(slope, self.lo, out=slope), self.hi, out=slope))
 
     def stiffness(self, z: Array) -> Array:
         """The second derivative, zero at a kink."""

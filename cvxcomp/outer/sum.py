@@ -3,13 +3,31 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
-from cvxcomp.linalg.arrays import Array
+from cvxcomp.linalg.arrays import Array, Matrix, from_counts, stack, take_rows, transposed
+from cvxcomp.linalg.hessian import Hessian
 from cvxcomp.outer.base import Face, Outer
 from cvxcomp.outer.basis import Blocks
 from cvxcomp.outer.piecewise import Piecewise
+from cvxcomp.outer.robust import Robust
+
+
+class Bends(NamedTuple):
+    """The matrix Z' diag(weights) Z."""
+
+    Z: Matrix
+    weights: Array
+
+    def __matmul__(self, v: Array) -> Array:
+        return np.asarray(transposed(self.Z) @ (self.weights * (self.Z @ v))) if self.weights.size else 0.0 * v
+
+    def added_to(self, H: Hessian, J: Matrix) -> Hessian:
+        """H + J' (this matrix) J."""
+        bent = np.flatnonzero(self.weights)
+        return H.plus(take_rows(self.Z, bent) @ J, self.weights[bent]) if bent.size else H
 
 
 class Sum(Outer):
@@ -93,8 +111,16 @@ class Sum(Outer):
     def convexified(self, z: Array) -> Sum:
         return self if self.convex else Sum([part.convexified(z[rows]) for rows, part in self])
 
-    def concavity(self, z: Array) -> Array:
-        return self._gather(lambda rows, part: part.concavity(z[rows]))
+    def bends(self, z: Array) -> Bends:
+        """The second derivative of what `convexified` leaves out."""
+        diagonal = self._gather(lambda rows, part: part.concavity(z[rows]))
+        bent = np.flatnonzero(diagonal)
+        Z, weights = from_counts(np.ones(bent.size), bent, np.ones(bent.size, int), self.size), diagonal[bent]
+        if isinstance(self.scalar, Robust):
+            blocks, own = self.scalar.bends(z[self.slices[0]])
+            blocks.resize((own.size, self.size))
+            Z, weights = stack([blocks, Z]), np.append(own, weights)
+        return Bends(Z, weights)
 
     def face(self, v: Array, gamma: float) -> Face:
         return self.identify(v, np.zeros(self.size), gamma)

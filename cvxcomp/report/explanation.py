@@ -1,5 +1,6 @@
 """A split in the user's own terms, and what theory says about it."""
 
+from cvxcomp.inner.form import Degree
 from cvxcomp.model.composite import Composite
 from cvxcomp.model.terms import Role, Term
 from cvxcomp.naming import quote
@@ -78,7 +79,8 @@ def theory_rows(model: Composite, algorithm: str | None, convex: bool) -> list[t
 
 
 def _objective_row(model: Composite, term: Term) -> tuple[str, str, str]:
-    kind = f"{term.form.size} {'affine' if term.affine else 'nonlinear'} {'row' if term.form.size == 1 else 'rows'}"
+    affine = term.affine or term.form.degree < Degree.NONLINEAR
+    kind = counted(term.form.size, "affine row" if affine else "nonlinear row")
     if term is not model.terms[0]:
         argument = term.source.args[0] if term.name != "generic" and len(term.source.args) else term.source
         whole = type(term.source).__name__ in ("maximum", "minimum")

@@ -47,12 +47,12 @@ class Log:
 class ProgressBar:
     """How many starts, or other solves, have finished."""
 
-    def __init__(self, total: int, noun: str = "starts") -> None:
-        self.total, self.noun, self.done = total, noun, -1
-        self.advance()
+    def __init__(self, total: int, noun: str = "starts", done: int = 0) -> None:
+        self.total, self.noun, self.done = total, noun, 0
+        self.advance(done)
 
-    def advance(self) -> None:
-        self.done += 1
+    def advance(self, count: int = 1) -> None:
+        self.done += count
         filled = "#" * (BAR_WIDTH * self.done // max(self.total, 1))
         print(f"\r[{filled:<{BAR_WIDTH}}] {self.done}/{self.total} {self.noun}", end="", flush=True)
 

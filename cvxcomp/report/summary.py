@@ -33,6 +33,8 @@ def result_sections(result: Any, errors: list[Any] | None) -> list[Section]:
 
 def route(history: list[Any]) -> str:
     """How many steps of each kind a run has taken, in the order of their first use."""
+    if history[1:] and history[-1].step == "batch":  # it keeps no row of the steps between
+        return counted(history[-1].iteration, "step") + " in a batch"
     counts = Counter(row.step for row in history[1:] if row.accepted)
     return " and ".join(counted(count, f"{step} step") for step, count in counts.items()) or "no steps"
 

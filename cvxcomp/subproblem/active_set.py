@@ -41,7 +41,7 @@ def fits(problem: Scaled) -> bool:
 def newton_step(problem: Scaled, face: Face, y: Array, orderings: Orderings) -> tuple[Array, Array] | None:
     """The minimiser on one manifold, with the multipliers nearest to y. None if there is no minimiser."""
     kkt = newton_system(problem, face, orderings)
-    return kkt and solved(kkt, problem, face, y, orderings)
+    return solved(kkt, problem, face, y, orderings) if kkt else None
 
 
 def newton_system(problem: Scaled, face: Face, orderings: Orderings) -> System | None:

@@ -23,7 +23,7 @@ from cvxcomp.outer.maximum import Maximum, SumLargest
 from cvxcomp.outer.piecewise import Piecewise
 from cvxcomp.subproblem.problem import MANY_VARIABLES, Scaled
 
-INTERIOR_ITERATIONS = 80
+INTERIOR_ITERATIONS = 80  # or more for very many rows, as theory lets their number grow with the root of those
 MEHROTRA_TO_BOUNDARY = 0.995
 PATIENCE = 12  # iterations without a better point: rounding has won, or there is no solution
 PROGRESS = 0.9  # of a usable error: a smaller gain is no reason to go on
@@ -32,6 +32,9 @@ REFINE_BELOW = 1e-4  # until then, the regularisation is small beside the errors
 NEAR_BOUND = 30.0  # a multiplier that starts further from its bound is not expected to reach it
 GAP_SHARE = 1e-2  # of the predicted decrease: an early stop costs the outer loop nothing
 GAP_ROOM = 10.0  # the gap is a sum over all rows, so it gets a little more tolerance
+DENSE_LEVELS = 50  # maxima: the levels of more would make a dense system large and nearly empty
+MANY_KINKS, TALL = 2000, 20  # in all, and for each unknown
+LEAST_PRODUCT = 1e-3  # of the usual one, for a start at which all rows are on their kinks
 USABLE = 1e-6  # the error up to which an unfinished answer is still worth a trial
 
 
@@ -63,7 +66,6 @@ class Program:
     lo: Array
     hi: Array
     q: Array
-    binding: Array  # the rows of constraints
     steps: int  # the entries of d that belong to the step; the levels of maxima follow
 
 
@@ -74,9 +76,10 @@ def interior_point(
     program, rows, y = _without_maxima(problem)
     start = problem.cost(problem.c) if loose else 0.0
 
-    def good_enough(d: Array, gap: float, dual: float) -> bool:
+    def good_enough(d: Array, gap: float, dual: float, primal: Array) -> bool:
+        objective = problem.h.padded(problem.linearisation.model.objective)[rows]
         share = min(GAP_SHARE, largest(d))  # so that the outer convergence stays superlinear
-        if dual > GAP_SHARE * share:
+        if dual > GAP_SHARE * share or largest(primal[~objective]) > 10 * tolerance:
             return False
         return bool(
             gap
@@ -107,38 +110,48 @@ def _without_maxima(problem: Scaled) -> tuple[Program, Array, Array]:
             hi[rows] = np.where(used, cap, 0.0).repeat(part.width)
             level[rows] = np.where(used, weights.size + used.cumsum() - 1, -1).repeat(part.width)
             weights = np.append(weights, k * part.weight[used])
-    binding = np.append(~problem.linearisation.model.objective, np.ones(m - problem.linearisation.model.m, bool))
     kept, slopes = np.flatnonzero(lo < hi), np.where(lo < hi, 0.0, lo)
     gradient, B, damping, J = transposed(problem.J) @ slopes, problem.B, problem.damping, take_rows(problem.J, kept)
     if count := weights.size:
         pieces = np.flatnonzero(level[kept] >= 0)
         levels = sp.csr_array((np.full(pieces.size, -1.0), (pieces, level[kept][pieces])), (kept.size, count))
         gradient, damping = np.append(gradient, weights), np.append(damping, np.zeros(count))
+        if B.is_dense and count > max(n, DENSE_LEVELS):
+            B, J = Hessian(sp.csr_array(B.matrix)), sp.csr_array(J)
         B, J = B.padded(count), np.hstack([J, levels.toarray()]) if B.is_dense else sp.hstack([J, levels], format="csr")
-    return (
-        Program(gradient, B, damping, problem.c[kept], J, lo[kept], hi[kept], q[kept], binding[kept], n),
-        kept,
-        slopes,
-    )
+    return Program(gradient, B, damping, problem.c[kept], J, lo[kept], hi[kept], q[kept], n), kept, slopes
+
+
+def _first_point(p: Program, row: Array, sign: Array, prices: Array) -> tuple[Array, Array, Array, float]:
+    """y, its room to each of its bounds, the excess above and below each kink, and the usual size of their products."""
+    half = (p.hi - p.lo) / 2
+    inset = np.minimum(half, 1.0)
+    y = np.clip(0.0, p.lo + inset, p.hi - inset)
+    room, start = prices - sign * y[row], float(inset[row].mean()) if row.size else 1.0
+    excess = start / np.maximum(room, start) + np.maximum(sign * p.c[row], 0.0) * (room <= NEAR_BOUND)
+    if np.count_nonzero(kinks := half < np.inf) >= max(MANY_KINKS, TALL * p.steps):
+        # Among so many, the few that are worst centred would cut every step short. Here all products are equal.
+        product = max(float(np.mean(np.abs(p.c * half)[kinks])), start * LEAST_PRODUCT)
+        pull = p.c * half / product
+        y = np.where(kinks, p.lo + half + half * pull / (1 + np.hypot(1, pull)), y)
+        room = prices - sign * y[row]
+        excess = np.where(kinks[row], product / room, excess)
+    return y, room, excess, start
 
 
 def _mehrotra(
     p: Program,
     convex: bool,
     tolerance: float,
-    loose: Callable[[Array, float, float], bool] | None,
+    loose: Callable[[Array, float, float, Array], bool] | None,
     orderings: Orderings,
 ) -> tuple[Array, Array, float] | None:
     (m, n), steps = p.J.shape, p.steps
     row, sign, prices = finite_ends(p.lo, p.hi)
-    inset = np.minimum((p.hi - p.lo) / 2, 1.0)
-    d, y = np.zeros(n), np.clip(0.0, p.lo + inset, p.hi - inset)
-    room = prices - sign * y[row]  # from y to each of its bounds
-    start = float(inset[row].mean()) if row.size else 1.0
-    excess = start / np.maximum(room, start) + np.maximum(sign * p.c[row], 0.0) * (room <= NEAR_BOUND)  # above, below
+    d, (y, room, excess, start) = np.zeros(n), _first_point(p, row, sign, prices)
     kkt = system(p.B, p.J, orderings)
     best, waited, shift, last_gap = (d, y, np.inf), 0, 0.0, np.inf
-    for _ in range(INTERIOR_ITERATIONS):
+    for _ in range(max(INTERIOR_ITERATIONS, int(np.sqrt(m)) // 4)):
         pulled, z = kkt.Rt @ y, p.c + p.J @ d
         dual = p.gradient + p.B @ d + p.damping * d + pulled
         primal = z - p.q * y - accumulate(row, sign * excess, m)
@@ -148,7 +161,7 @@ def _mehrotra(
         gained = error < (PROGRESS if error <= USABLE else 1.0) * best[2]
         waited = 0 if gained or (error <= tolerance and gap < last_gap / 2) else waited + 1
         best, last_gap = (d, y, error) if error <= max(best[2], tolerance) else best, gap
-        if loose and loose(d[:steps], gap, largest(dual) / size) and largest(primal[p.binding]) <= 10 * tolerance:
+        if loose and loose(d[:steps], gap, largest(dual) / size, primal):
             return d, y, error
         # After a short step, telling a tie from a near tie takes a gap that is smaller still.
         if (

@@ -7,8 +7,10 @@ from scipy.linalg import lapack
 
 from cvxcomp.inner.tape import Tape
 from cvxcomp.linalg.arrays import EPS, ROUNDING, Array, largest
+from cvxcomp.linalg.hessian import Hessian
 from cvxcomp.model.composite import Composite
 from cvxcomp.model.point import Point
+from cvxcomp.outer.sum import Sum
 from cvxcomp.subproblem.prox import Regulariser, regulariser
 from cvxcomp.subproblem.spectral import spectral_descent
 
@@ -39,6 +41,8 @@ class SmoothPart:
         J, arguments = chain.differentiate(trace.slopes)
         root = J * np.sqrt(self.h.stiffness(trace.value))[:, None]
         H: Array = root.T @ root
+        if not self.h.convex:
+            H = Sum([self.h]).bends(trace.value).added_to(Hessian(H), J).matrix
         if self.tape.levels:
             H += trace.hessian_by(chain, arguments, self.h.slope(trace.value)).matrix
         return H

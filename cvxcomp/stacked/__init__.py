@@ -1,0 +1,1 @@
+"""Many samples of one small model, which take their steps together."""
