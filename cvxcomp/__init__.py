@@ -17,6 +17,8 @@ from cvxcomp.atoms.elementwise import (
     cos,
     cosh,
     erf,
+    exp,
+    gammaln,
     power,
     sigmoid,
     sin,
@@ -30,6 +32,7 @@ from cvxcomp.atoms.losses import cauchy, soft_l1, tukey
 from cvxcomp.atoms.matrix import det, inv, kron, quad_form
 from cvxcomp.atoms.penalties import exp_penalty, mcp, scad
 from cvxcomp.atoms.proximable import proximable
+from cvxcomp.atoms.spline import interp
 from cvxcomp.driver.solve import solve, steps
 from cvxcomp.driver.solve import solve_for_value as _solve_for_value
 from cvxcomp.errors import (
@@ -71,9 +74,12 @@ __all__ = [
     "cosh",
     "det",
     "erf",
+    "exp",
     "exp_penalty",
     "explain",
     "function",
+    "gammaln",
+    "interp",
     "inv",
     "kron",
     "linearize",

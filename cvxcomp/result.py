@@ -12,8 +12,9 @@ import numpy as np
 from cvxcomp.errors import DerivativeError
 from cvxcomp.linalg.arrays import Array
 from cvxcomp.model.manifold import Manifold
+from cvxcomp.optimality.status import SOLVED
 from cvxcomp.report.plots import plot_runs
-from cvxcomp.report.summary import result_sections
+from cvxcomp.report.summary import ON_BOUND, Table, result_sections
 from cvxcomp.report.text import as_html, as_text
 from cvxcomp.subproblem.statement import Statement
 
@@ -41,6 +42,14 @@ class Row(NamedTuple):
     time: float
     manifold: Manifold | None
     point: Mapping[Any, Array] | None
+
+
+class Estimate(NamedTuple):
+    """One row of `result.estimates()`."""
+
+    name: str
+    value: float
+    error: float
 
 
 @dataclass(frozen=True)
@@ -94,9 +103,17 @@ class Result:
     def __post_init__(self) -> None:
         self._subproblems: Mapping[int, Statement] = {}
         self._solution: Any = None
+        self._tables: dict[str | None, Table] = {}  # by kind
 
     def __getstate__(self) -> dict[str, Any]:
-        return self.__dict__ | {"_solution": None}  # it holds the whole model, which may not pickle
+        """The solution holds the whole model, which may not pickle, so its estimates stand in for it."""
+        from cvxcomp.analysis import covariance
+
+        state = self.__dict__ | {"_solution": None}
+        if self.status in SOLVED and getattr(self, "_solution", None) is not None:
+            tables = covariance.for_pickle(self._solution, self.point) | getattr(self, "_tables", {})
+            state |= {"_tables": tables, "_shown": self._summary()}
+        return state
 
     def __deepcopy__(self, memo: dict[int, Any]) -> Result:
         """The copy answers for the same variables, unless those have been copied with their problem."""
@@ -154,12 +171,16 @@ class Result:
 
         sensitivity.derivative(self._optimal())
 
-    def covariance(self, *variables: Any) -> Array:
+    def covariance(self, *variables: Any, kind: str | None = None) -> Array:
         """The covariance matrix of a fit's estimates, over the column-major entries of the variables in turn.
 
         With none given it covers all, in the order of `point`. For m residuals r with the Jacobian G of rank p,
         it is sum(r^2) / (m - p) times the inverse of G' G, as in SciPy's `curve_fit`, taken along the active
         constraints. A smooth robust loss gets the sandwich form. What the data do not determine is infinite.
+
+        - `kind="chi-square"` says that the objective is a sum of squares of residuals over their known deviations.
+        - `kind="likelihood"` says that it is a log-likelihood under Maximize, or minus one under Minimize.
+        - `kind="sandwich"` allows each reading a deviation of its own, also under plain squares.
 
         >>> import cvxpy as cp, cvxcomp as cc
         >>> mean = cp.Variable()
@@ -168,13 +189,13 @@ class Result:
         """
         from cvxcomp.analysis import covariance
 
-        return covariance.covariance(self._optimal(), variables)
+        return covariance.covariance(self._fitted(), variables or list(self.point), kind)
 
-    def standard_error(self, of: Any) -> Array:
+    def standard_error(self, of: Any, kind: str | None = None) -> Array:
         """The standard error of each entry of a variable, or of a smooth expression such as a prediction.
 
-        For an entry with the gradient g it is sqrt(g' C g), where C is the `covariance`. Choose it for error bars
-        and for a band around a fitted curve. The band leaves out the noise of a new reading.
+        For an entry with the gradient g it is sqrt(g' C g), where C is the `covariance` of that `kind`. Choose it for
+        error bars and for a band around a fitted curve. The band leaves out the noise of a new reading.
 
         >>> import cvxpy as cp, cvxcomp as cc
         >>> mean = cp.Variable()
@@ -183,7 +204,45 @@ class Result:
         """
         from cvxcomp.analysis import covariance
 
-        return covariance.standard_errors(self._optimal(), [of])[0]
+        return covariance.standard_error(self._fitted(), of, kind)
+
+    def interval(self, of: Any, level: float = 0.95, kind: str | None = None) -> tuple[float, float]:
+        """The confidence interval (low, high) of a scalar expression, by profiling.
+
+        It holds the values at which the best fit is not clearly worse: by the F test for a sum of squares, and by the
+        likelihood ratio for a chi-square or a likelihood. Choose it over `standard_error` if the data are few, the
+        model is far from linear, or a bound is near. A side that the data leave open is infinite, or the bound that
+        ends it. Each side takes a few solves.
+
+        >>> import cvxpy as cp, cvxcomp as cc
+        >>> rate = cp.Variable(value=1.0)
+        >>> result = cc.solve(cp.Problem(cp.Maximize(3 * cp.log(rate) - rate)))
+        >>> [round(end, 3) for end in result.interval(rate, kind="likelihood")]
+        [0.746, 7.779]
+        """
+        from cvxcomp.analysis import profile
+
+        low, high = profile.interval(self._fitted(), of, level, kind)
+        return float(low), float(high)
+
+    def estimates(self, kind: str | None = None) -> list[Estimate]:
+        """A named tuple (name, value, error) for each entry of each variable, which `pandas.DataFrame` takes.
+
+        Choose it for a table in a report. The error is the `standard_error`, except that an estimate on a bound has
+        NaN. A pickled fit with up to 300 unknowns keeps its estimates.
+
+        >>> import cvxpy as cp, cvxcomp as cc
+        >>> mean = cp.Variable(name="mean")
+        >>> (row,) = cc.solve(cp.Problem(cp.Minimize(cp.sum_squares(mean - [1, 3])))).estimates()
+        >>> row.name, round(row.value, 8), round(row.error, 8)
+        ('mean', 2.0, 1.0)
+        """
+        from cvxcomp.analysis import covariance
+
+        kept = getattr(self, "_tables", {})
+        rows = (kept[kind] if isinstance(kind, str | None) and kind in kept else self._table(kind)).rows
+        covariance.warn_of_marks([row[0] for row in rows], [row[3] for row in rows])
+        return [Estimate(name, value, np.nan if mark == ON_BOUND else error) for name, value, error, mark in rows]
 
     def penalty_threshold(self, kind: str = "l1") -> float:
         """The weight from which `penalize(problem, weight, kind)` has this solution as a stationary point.
@@ -200,21 +259,31 @@ class Result:
 
         return penalty.threshold(self._optimal(), kind)
 
-    def _optimal(self) -> Any:
-        if self.status != "optimal":
+    def _optimal(self, statuses: tuple[str, ...] = ("optimal",)) -> Any:
+        if self.status not in statuses:
             raise DerivativeError(f"This needs the status optimal, and the status is {self.status}. {self.reason}")
         if getattr(self, "_solution", None) is None:
             raise DerivativeError("A result that was pickled or copied has lost its model. Solve the problem again.")
         return self._solution
 
-    def _errors(self) -> list[Array] | None:
-        """The standard errors of the variables, if the problem is a fit and they cost little."""
+    def _fitted(self) -> Any:
+        """Error bars need only a few digits of the solution."""
+        return self._optimal(SOLVED)
+
+    def _table(self, kind: str | None) -> Table:
         from cvxcomp.analysis import covariance
 
-        try:
-            return covariance.for_summary(self._optimal(), list(self.point))
-        except (ValueError, np.linalg.LinAlgError):
-            return None
+        table = covariance.table(self._fitted(), self.point, kind)
+        self._tables = getattr(self, "_tables", {}) | {kind: table}
+        return table
+
+    def _summary(self) -> Table | None:
+        """The estimates, if the problem is a fit and they cost little."""
+        from cvxcomp.analysis import covariance
+
+        if self.status not in SOLVED or getattr(self, "_solution", None) is None:
+            return getattr(self, "_shown", None)
+        return covariance.for_summary(self._solution, self.point)
 
     def subproblem(self, k: int) -> Any:
         """The convex problem behind `history[k]`: a DPP `cp.Problem` in the model's units, its Parameters filled.
@@ -246,10 +315,10 @@ class Result:
         return plot_runs({self.algorithm: self}, axes)
 
     def __repr__(self) -> str:
-        return as_text(result_sections(self, self._errors()))
+        return as_text(result_sections(self, self._summary()))
 
     def _repr_html_(self) -> str:
-        return as_html(result_sections(self, self._errors()))
+        return as_html(result_sections(self, self._summary()))
 
 
 @dataclass(eq=False)

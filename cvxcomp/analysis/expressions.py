@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import Any
 
 import cvxpy as cp
@@ -19,18 +20,24 @@ from cvxcomp.naming import quote
 ON_KINK = 1e-9  # of the terms of an argument
 
 
-def of_variables(expression: Any, layout: Layout, x: Array) -> Trace:
-    """An expression at x, for the Parameters' present values. A complex one has its imaginary parts last."""
+def of_variables(expressions: Sequence[Any], layout: Layout, x: Array, kinks: bool = False) -> Trace:
+    """Expressions at x, for the Parameters' present values. A complex one has its imaginary parts after its real ones.
+
+    With `kinks`, one that stands at a kink gets the slopes of one side.
+    """
     graph, known = layout.new_graph()
     graph.unrolls = True
-    for node in nodes(expression):
+    for node in nodes(*expressions):
         if isinstance(node, cp.Variable) and id(node) not in known:
             raise DerivativeError(f"{node.name()} is not a variable of the problem that was solved.")
-    form = Lowering(graph, TABLE, known).form(expression)
-    tape = Tape(graph, [concatenate([form.real, form.imag]) if expression.is_complex() else form])
+    low = Lowering(graph, TABLE, known)
+    forms = [low.form(expression) for expression in expressions]
+    tape = Tape(
+        graph, [concatenate([f.real, f.imag]) if e.is_complex() else f for e, f in zip(expressions, forms, strict=True)]
+    )
     trace = tape.at(np.append(x[: layout.size], np.zeros(tape.n - layout.size)))
-    if not trace.differentiable or tape.n > layout.size or any(on_kink(trace, op) for op in tape.ops):
-        raise DerivativeError(f"{quote(expression)} is not differentiable at the solution.")
+    if not trace.differentiable or tape.n > layout.size or (not kinks and any(on_kink(trace, op) for op in tape.ops)):
+        raise DerivativeError(f"{quote(expressions[0])} is not differentiable at the solution.")
     return trace
 
 

@@ -22,6 +22,7 @@ from cvxcomp.driver.recentring import Move, along_valleys
 from cvxcomp.driver.solution import Solution, parameters_at
 from cvxcomp.driver.solve import warn
 from cvxcomp.errors import DerivativeError, DerivativeWarning
+from cvxcomp.inner.noise import noisiest
 from cvxcomp.linalg.arrays import Array, accumulate, dense, largest
 from cvxcomp.linalg.hessian import Hessian
 from cvxcomp.model.parameters import flat, mirrored, parameters_in
@@ -68,7 +69,7 @@ class Sensitivity:
         exact = self.model.tape.exact_hessian
         problem = on_manifold(point, solution.y, solution.unit, solution.penalty, exact)
         if not exact:
-            W = _hessian_by_differences(point, solution.y, solution.unit)
+            W = hessian_by_differences(point, solution.y, solution.unit)
             problem = problem._replace(B=W.scaled(solution.unit, 1 / problem.factor))
         self.system = ManifoldSystem(problem, solution.y, solution.orderings)
         self.dependence = Dependence(solution, point, weights, self.system)
@@ -202,7 +203,7 @@ def _output(sensitivity: Sensitivity, of: Any) -> Output:
         return _dual(sensitivity, of, none)
     if not isinstance(of, cp.Expression):
         raise DerivativeError(f"Expected an expression, the problem's objective or a constraint, and got {of!r}.")
-    trace, size = of_variables(of, model.layout, solution.x), model.layout.size
+    trace, size = of_variables([of], model.layout, solution.x), model.layout.size
     if of.is_complex():
         return of.shape, lambda m: _joined(trace.push(m.x[:size])), None
 
@@ -236,7 +237,7 @@ def _explicit_part(of: Any, parameter: Any, sensitivity: Sensitivity) -> Array:
     solution = sensitivity.solution
 
     def value() -> list[Array]:
-        return [of_variables(of, sensitivity.model.layout, solution.x).value]
+        return [of_variables([of], sensitivity.model.layout, solution.x).value]
 
     columns = [difference(value, solution.setting, {id(parameter): d}, STEP)[0] for d in unit_changes(parameter)]
     return _joined(np.column_stack(columns)) if of.is_complex() else np.column_stack(columns)
@@ -246,9 +247,10 @@ def _joined(parts: Array) -> Array:
     return parts[: len(parts) // 2] + 1j * parts[len(parts) // 2 :]
 
 
-def _hessian_by_differences(point: Point, y: Array, unit: Array) -> Hessian:
+def hessian_by_differences(point: Point, y: Array, unit: Array) -> Hessian:
     """For a Python function without second derivatives."""
-    tape, steps = point.trace.tape, NOISY_STEP * np.maximum(np.abs(point.x), unit / 100)
+    tape, box = point.trace.tape, noisiest(point.trace.tape)
+    steps = max(NOISY_STEP, box.noise**0.25 if box else 0.0) * np.maximum(np.abs(point.x), unit / 100)
 
     def bend(d: Array, share: float) -> float:
         return second_difference(tape.at(point.x + share * d).value, point.c, tape.at(point.x - share * d).value)

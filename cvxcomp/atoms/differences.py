@@ -30,14 +30,17 @@ def column_groups(pattern: Any) -> Array:
 
 
 def differences(
-    fun: Callable[[Array], Array], x: Array, steps: Array, rows: Array, cols: Array, groups: Array
+    fun: Callable[[Array], Array], x: Array, steps: Array, rows: Array, cols: Array, groups: Array, rough: bool = False
 ) -> Array:
-    """The entries (rows, cols) of fun's Jacobian: central, or one-sided at the edge of its domain."""
+    """The entries (rows, cols) of fun's Jacobian: central, or one-sided if `rough` or at the edge of its domain."""
     steps = (x + steps) - x
     slopes = []
     for group in range(groups.max() + 1):
         step = np.where(groups == group, steps, 0.0)
-        ahead, behind = fun(x + step), fun(x - step)
+        if np.isfinite(ahead := fun(x + step)).all() and rough:
+            slopes.append(ahead - fun(x))
+            continue
+        behind = fun(x - step)
         slope = (ahead - behind) / 2
         for sign, near in ((1, ahead), (-1, behind)):
             if not np.isfinite(slope).all() and np.isfinite(near).all():
@@ -52,21 +55,30 @@ def second_difference(ahead: Array, here: Array, behind: Array) -> float:
     return float(np.max(np.abs(ahead - 2 * here + behind), initial=0.0) / (np.max(sizes, initial=0.0) or 1.0))
 
 
-def shortening(bend: Callable[[float], float]) -> float:
+def shortening(bend: Callable[[float], float], enough: float = STRAIGHT) -> float:
     """The share of a step over which a function is nearly linear. `bend` gives its second difference for a share.
 
     A step in proportion to an argument is far too long for a Unix time. Noise and jumps do not shrink with the step,
     and leave it as it is.
     """
     best, least = 1.0, bend(1.0)
-    if least <= BENT:
+    if least <= (bent := max(BENT, 10 * enough)):
         return best
     for share in SHARES:
-        if 0 < (found := bend(share)) < min(least, BENT):
+        if 0 < (found := bend(share)) < min(least, bent):
             best, least = float(share), found
-        if least <= STRAIGHT:
+        if least <= enough:
             break
     return best
+
+
+def noise_along(values: Array) -> float:
+    """The noise in a function's values at five evenly spaced points, or zero if they are those of a smooth one.
+
+    Its differences shrink with their order, while those of noise or of a jump grow (Moré and Wild).
+    """
+    second, fourth = (np.abs(np.diff(values, order, axis=0)).max(initial=0.0) for order in (2, 4))
+    return float(fourth / np.sqrt(70)) if fourth >= second else 0.0  # that is the deviation of a fourth difference
 
 
 def unflatten(x: Array, shapes: list[tuple[int, ...]]) -> list[Array]:

@@ -91,6 +91,30 @@ class erf(OfOneArgument):
         return special.erf(values[0])
 
 
+class gammaln(OfOneArgument):
+    """log(Gamma(x)) for each entry x > 0. Choose it over `cp.loggamma`, which is a rough approximation.
+
+    >>> float(np.exp(gammaln(5.0).value).round(8))
+    24.0
+    """
+
+    def evaluate(self, *values: Any) -> Any:
+        return np.where(values[0] > 0, special.gammaln(values[0]), np.nan)
+
+
+def exp(x: Any) -> Any:
+    """exp(x) for each entry. Choose it over `cp.exp` if x may be complex, as in a phase or an impedance.
+
+    >>> complex(exp(1j * np.pi / 2).value.round(8))
+    1j
+    """
+    x = cp.Expression.cast_to_const(x)
+    if not x.is_complex():
+        return cp.exp(x)
+    turn = cos(angle := cp.imag(x)) + 1j * sin(angle)
+    return cp.multiply(cp.exp(cp.real(x)), turn)
+
+
 class VariablePower(NonlinearAtom):
     """x ** y with an exponent that is not one constant number."""
 
@@ -103,7 +127,7 @@ class VariablePower(NonlinearAtom):
 def power(x: Any, y: Any) -> Any:
     """x ** y for each entry. Choose it over `cp.power` when the exponent is an array or holds variables.
 
-    An exponent that holds variables needs x > 0.
+    An exponent that holds variables needs x > 0, or x = 0 in data or past an onset such as `cp.pos(t - start)`.
 
     >>> power(np.array([2.0, 3.0]), np.array([3.0, 2.0])).value
     array([8., 9.])

@@ -4,6 +4,7 @@ import sys
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -12,6 +13,7 @@ import scipy.sparse as sp
 from cvxcomp.atoms.base import NonlinearAtom
 from cvxcomp.errors import ModelError
 
+MOST_NOISE = 1e-2  # of its values: a function with more has no slopes to speak of
 PROBE_RANGE = (0.5, 1.0)  # stands in for a missing value: inside the domains of log, sqrt and acos
 
 
@@ -24,6 +26,8 @@ class Function:
     hess: Callable[..., Any] | None = None
     shape: tuple[int, ...] | None = None
     sparsity: Any = None
+    elementwise: bool = False
+    rtol: float = 0.0
 
     @property
     def name(self) -> str:
@@ -46,6 +50,11 @@ class Function:
             raise ModelError(f"{self.name} returned a CVXPY expression. It is given arrays, so write it in NumPy.")
         if result is None or np.iscomplexobj(result):
             raise ModelError(f"{self.name} must return a real number or array, and returned {result!r}.")
+        if np.ma.is_masked(result):
+            raise ModelError(
+                f"{self.name} returned a masked array, whose hidden entries would count. Return result.filled(0) for "
+                "residuals, or leave those readings out."
+            )
         result = np.array(result, float)
         if shape is not None and np.squeeze(result).shape != tuple(n for n in shape if n != 1):
             raise ModelError(
@@ -59,6 +68,8 @@ class Function:
         assert self.jac is not None
         result = self._call(self.jac, "jac", values)
         sizes = [np.size(value) for value in values]
+        if self.elementwise:
+            return self._diagonals(result, values, outputs)
         if len(values) == 1 or not isinstance(result, tuple | list) or len(result) != len(values):
             return self._matrix(result, (outputs, sum(sizes)), "jac")
         blocks = []
@@ -74,6 +85,24 @@ class Function:
         size = sum(np.size(value) for value in values)
         result = self._call(self.hess, "hess", [*values, weights])
         return self._matrix(result, (size, size), "hess")
+
+    def _diagonals(self, result: Any, values: list[Any], outputs: int) -> Any:
+        """The Jacobian from the derivatives of each entry, by each argument in turn."""
+        parts = [result] if len(values) == 1 and not isinstance(result, tuple) else result
+        shape = np.broadcast_shapes(*map(np.shape, values))
+        try:
+            blocks = [
+                sp.csr_array(
+                    (np.broadcast_to(np.array(part, float), shape).ravel(order="F"), (np.arange(outputs), own))
+                )
+                for part, own in zip(parts, (_sources(value, shape) for value in values), strict=True)
+            ]
+        except (TypeError, ValueError):
+            raise ModelError(
+                f"{self.name} works entry by entry, so its jac must return a derivative of the shape {shape} for each "
+                "argument: one array, or a tuple of them."
+            ) from None
+        return sp.hstack(blocks, format="csr")
 
     def _call(self, derivative: Callable[..., Any], role: str, values: list[Any]) -> Any:
         try:
@@ -99,6 +128,11 @@ class Function:
         return result
 
 
+def _sources(value: Any, shape: tuple[int, ...]) -> Any:
+    """The entry of an argument that each entry of the broadcast shape reads."""
+    return np.broadcast_to(np.arange(np.size(value)).reshape(np.shape(value), order="F"), shape).ravel(order="F")
+
+
 class Call(NonlinearAtom):
     """A Function applied to expressions."""
 
@@ -111,6 +145,8 @@ class Call(NonlinearAtom):
         return [self.function]
 
     def shape_from_args(self) -> tuple[int, ...]:
+        if self.function.elementwise:
+            return super().shape_from_args()
         if self.function.shape is not None:
             return self.function.shape
         rng = np.random.default_rng(0)
@@ -132,6 +168,8 @@ def function(
     *,
     shape: int | tuple[int, ...] | None = None,
     sparsity: Any = None,
+    elementwise: bool | None = None,
+    rtol: float = 0.0,
 ) -> Any:
     """Make an atom of a smooth Python function on arrays. It also works as a decorator.
 
@@ -143,6 +181,11 @@ def function(
       BFGS stand in.
     - `shape` is the shape of the output. Without it, one call finds it.
     - `sparsity` is a matrix that is nonzero wherever the Jacobian can be.
+    - `elementwise=True` says that each entry of the result depends on the same entry of the broadcast arguments, so
+      that a few calls give all slopes. `jac` then returns that slope for each argument. A NumPy ufunc without
+      derivatives is taken so without being told.
+    - `rtol` is the relative error of a simulation. Differences are then taken over longer steps, and the run ends as
+      `optimal_inaccurate` at that accuracy. Without it, noise is measured once it stops the progress.
 
     >>> import cvxpy as cp
     >>> x = cp.Variable(2, value=[3.0, 4.0])
@@ -150,9 +193,17 @@ def function(
     5.0
     """
     if fun is None:
-        return partial(function, jac=jac, hess=hess, shape=shape, sparsity=sparsity)
+        return partial(function, jac=jac, hess=hess, shape=shape, sparsity=sparsity, elementwise=elementwise, rtol=rtol)
     for label, given in (("fun", fun), ("jac", jac), ("hess", hess)):
         if given is not None and not callable(given):
             raise ModelError(f"function: {label} must be callable, and is a {type(given).__name__}.")
     output = None if shape is None else tuple(int(n) for n in np.atleast_1d(shape))
-    return Function(fun, jac, hess, output, None if sparsity is None else sp.csr_array(sparsity) != 0)
+    if isinstance(rtol, bool) or not isinstance(rtol, Real) or not 0 <= float(rtol) <= MOST_NOISE:
+        raise ModelError(f"function: rtol must be a number from 0 to {MOST_NOISE:g}, and is {rtol!r}.")
+    described = not (hess is None and shape is None and sparsity is None)
+    if elementwise and described:
+        raise ModelError("function: with elementwise=True, leave out hess, shape and sparsity.")
+    if elementwise is None:
+        elementwise = isinstance(fun, np.ufunc) and fun.signature is None and not (described or jac)
+    pattern = None if sparsity is None else sp.csr_array(sparsity) != 0
+    return Function(fun, jac, hess, output, pattern, bool(elementwise), float(rtol))

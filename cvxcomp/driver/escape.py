@@ -227,7 +227,7 @@ def _downward_curves(run: Run, trail: Trail, seed: int) -> Iterator[Array]:
 def _convex_fit(run: Run, seed: int) -> bool:
     """Whether a large fit shows by its normal equations that the costly search would find nothing."""
     point, y = run.iterate.point, run.iterate.residuals.y
-    if not run.model.is_large_fit or run.solver.backend == PROX:
+    if not run.model.is_costly_fit or run.solver.backend == PROX:
         return False
     normal = NormalEquations(point, run.scale.unit, run.solver.orderings)
     return normal.is_convex(run.subproblem(CLEARLY_NEGATIVE).but(metric=normal.diagonal), y, CLEARLY_NEGATIVE, seed)

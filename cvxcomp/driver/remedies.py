@@ -12,8 +12,10 @@ from cvxcomp.driver.setup import Setup
 from cvxcomp.ingredients.curvature import Curvature
 from cvxcomp.ingredients.iterate import Cause, Iterate
 from cvxcomp.ingredients.rules import conditioning_mu
+from cvxcomp.inner import noise
 from cvxcomp.methods.auto import newton_polish
 from cvxcomp.methods.presets import MU_MIN
+from cvxcomp.model.point import probe_directions
 from cvxcomp.model.scaling import Scale
 from cvxcomp.optimality import degenerate
 from cvxcomp.optimality.status import Verdict
@@ -23,12 +25,14 @@ from cvxcomp.subproblem.conic import EmptySubproblem
 MOST_HELPFUL_MU = 1e10  # times a typical one: a larger mu helps no solver
 LIGHT_MUS = (1e-6, 1e-3)  # times a typical one: too little damping to bias the multipliers
 NEWTONS_REACH = 1e-2  # of the residuals: from here Newton steps converge
+NOISE_PROBE = 1e-3  # of the sizes of the variables: far enough to meet a change in the steps of an integrator
 STALE = 1e4  # a unit this many times too large leaves its variable no digits in a subproblem
 
 
 def remedies(setup: Setup) -> list[Remedy]:
     return [
         Remedy("regularisation", regularisation, uses=20),
+        Remedy("longer differences", longer_differences, uses=2),
         Remedy("multiplier estimate", multiplier_estimate),
         Remedy("Newton steps", newton_steps),
         Remedy("extrapolation", extrapolation),
@@ -44,6 +48,21 @@ def regularisation(driver: Driver, verdict: Verdict) -> Rows[Verdict | None]:
     if driver.ending.cause is not Cause.SUBPROBLEM or driver.ending.mu > MOST_HELPFUL_MU * typical:
         return verdict
     driver.mu = conditioning_mu(driver.ending.mu, typical)
+    return None
+    yield
+
+
+def longer_differences(driver: Driver, verdict: Verdict) -> Rows[Verdict | None]:
+    """A Python function that shows noise gets steps to suit it."""
+    run, point = driver.run, driver.run.iterate.point
+    if not run.model.tape.has_black_box or not point.differentiable:
+        return verdict
+    nearby = run.model.at(
+        point.x + NOISE_PROBE * run.model.inward(point.x, probe_directions(run.scale.size(point.x))[1])
+    )
+    if not (nearby.finite and noise.measure(point.trace, nearby.trace)):
+        return verdict
+    driver.move_to(run.model.at(point.x), run.iterate.y)
     return None
     yield
 

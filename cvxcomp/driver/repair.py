@@ -18,6 +18,7 @@ from cvxcomp.ingredients.projection import project, project_inside, scaled_viola
 from cvxcomp.ingredients.run import Run, first_multipliers
 from cvxcomp.inner import limits
 from cvxcomp.inner.form import Degree, Form
+from cvxcomp.inner.graph import Op
 from cvxcomp.linalg.arrays import Array, largest
 from cvxcomp.methods import presets
 from cvxcomp.methods.settings import Settings
@@ -57,17 +58,36 @@ def defined_start(model: Composite, x: Array, seed: int) -> Point:
         return point if _defined(point) else first
     size, rng = np.where(point.x == 0, 1.0, np.abs(np.nan_to_num(point.x))), np.random.default_rng(seed)
     nearby = [point.x + jitter * size * model.inward(point.x, rng.normal(size=model.n)) for jitter in JITTERS]
+    tried = []
     for candidate in [point.x, *nearby[:4], *(shrink * point.x for shrink in SHRINKS), *nearby[4:]]:
         if _defined(trial := model.at(np.nan_to_num(candidate))):
             return trial
+        tried.append(trial)
     culprit = limits.culprit(first.trace)
     source = (
         culprit.node if culprit else next(t.source for t in model.terms if not np.isfinite(first.values[t.rows]).all())
     )
+    if culprit and (entry := _undefined_by_data(culprit, [first, *tried])) is not None:
+        raise ModelError(
+            f"Entry {entry} of {quote(source)} is undefined whatever the variables are, as the data make its argument "
+            "zero. Leave such readings out of that term. A count of zero times the log of zero adds nothing to it."
+        )
     raise ModelError(
         f"{quote(source)} is undefined or not differentiable at the start, and at every point tried nearby. "
         "Set the variables' .value to a point inside its domain."
     )
+
+
+def _undefined_by_data(op: Op, points: list[Point]) -> int | None:
+    """An entry of an operation that is undefined at all these points, at a zero that no kink explains."""
+    if op.args[0].size != op.size or len({point.x.tobytes() for point in points}) < 2:
+        return None
+    traces = [point.trace for point in points]
+    arguments = np.array([trace.argument(op) for trace in traces])
+    undefined = ~np.isfinite([trace.v[trace.tape.place(op)] for trace in traces]).any(axis=0)
+    zero = ((arguments == 0) | np.isnan(arguments)).all(axis=0) & (arguments[0] == 0)
+    found = np.flatnonzero(undefined & zero)
+    return int(found[0]) if found.size and not points[0].model.kinks.linearised + points[0].model.kinks.lifted else None
 
 
 def projected_start(start: Point, scale: Scale, solver: Solver, tol: float, seeded: bool, seed: int) -> Point | None:

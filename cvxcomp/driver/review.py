@@ -12,6 +12,7 @@ from cvxcomp.driver.loop import Driver
 from cvxcomp.driver.setup import Setup
 from cvxcomp.ingredients.iterate import Iterate
 from cvxcomp.ingredients.run import Run
+from cvxcomp.inner import noise
 from cvxcomp.linalg.arrays import TINY, Array, largest
 from cvxcomp.linalg.kkt import Orderings
 from cvxcomp.model.centring import DECIMALS, rounding_of_data
@@ -53,6 +54,8 @@ class Review:
             self._first_unit = driver.run.scale.first_unit
         verdict = self._unless_refuted(driver, verdict)
         hopeless = verdict.final and verdict.status in ("user_limit", "unbounded")
+        # No coordinates could help against noise.
+        hopeless |= verdict.status == "optimal_inaccurate" and noise.noisiest(driver.run.model.tape) is not None
         if hopeless or driver.trail.interior or not driver.run.iterate.point.differentiable:
             return verdict
         if driver.run.iterate is not self._suited and self._moves < MOST_MOVES and self._goes_on(driver, verdict):

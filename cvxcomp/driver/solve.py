@@ -8,6 +8,7 @@ import sys
 import time
 import warnings
 from collections.abc import Generator
+from functools import cache
 from typing import Any
 
 import cvxpy as cp
@@ -22,6 +23,7 @@ from cvxcomp.driver.writeback import write_back
 from cvxcomp.errors import AccuracyWarning, DomainWarning, LimitReached, ModelError, OptionError
 from cvxcomp.model.composite import Composite
 from cvxcomp.model.convexity import hidden_domain
+from cvxcomp.model.layout import nodes
 from cvxcomp.model.start import given_start
 from cvxcomp.naming import quote
 from cvxcomp.options import parse
@@ -112,6 +114,8 @@ def _finished(problem: Any, model: Composite, outcome: Outcome) -> Result:
             "a plain solve() would keep the base nonnegative; add that constraint if you meant it.",
             DomainWarning,
         )
+    if any(op.kind == "max" and _is_loggamma(op.node) for op in model.graph.ops):
+        warn("cp.loggamma is a rough approximation, which shifts the solution. Use cvxcomp.gammaln.", AccuracyWarning)
     if outcome.result.status == cp.OPTIMAL_INACCURATE:
         warn(f"The solution may be inaccurate. {outcome.result.reason}", AccuracyWarning)
     write_back(problem, outcome)
@@ -139,6 +143,25 @@ def _outside_hidden_domain(problem: Any, model: Composite, outcome: Outcome) -> 
         trace = model.at(model.padded(outcome.x)).trace
     negative = next((op.node for op in powers if (trace.argument(op) < -1e-8 * outcome.size.min()).any()), None)
     return negative if negative is not None and problem.is_dcp() else None
+
+
+def _is_loggamma(node: Any) -> bool:
+    """CVXPY spells it out as a maximum, whose pieces give it away."""
+    return (
+        isinstance(node, cp.maximum)
+        and len(node.args) == len(_loggamma())
+        and _first_constant(node.args[0]) == _first_constant(_loggamma()[0])
+    )
+
+
+@cache
+def _loggamma() -> list[Any]:
+    return list(cp.loggamma(cp.Variable()).args)
+
+
+def _first_constant(piece: Any) -> Any:
+    first = nodes(piece.args[0])[-1] if piece.args else None
+    return first.value.flat[0] if isinstance(first, cp.Constant) and first.size == 1 else None
 
 
 def warn(message: str, category: type[Warning]) -> None:

@@ -71,7 +71,9 @@ class Stages:
                     yield trial
             elif kind is Kind.FIT:
                 self._fitting = True
-                yield from fit_steps(self._run, self._least_mu)
+                if (ending := (yield from fit_steps(self._run, self._least_mu))).cause is not Cause.SLOW:
+                    self._waiting.appendleft(kind)  # a remedy may let it go on
+                    return ending
                 self._fitting, self._identified, mu = False, True, WARM_SHARE * self._first_mu
             elif kind is Kind.PATH:
                 ending = yield from self._barrier(resumed=self._path_arrived)

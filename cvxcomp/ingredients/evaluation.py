@@ -15,6 +15,7 @@ from cvxcomp.subproblem.problem import Step
 
 LONGEST_BLACK_BOX_STEP = 0.9  # of a variable's size; below one, so that a positive start stays positive at first
 ZERO = 1e-14  # of a variable's size: what rounding leaves of a zero
+BESIDE_POLE = 1e-3  # of the way to it: here a true pole swells the model a thousandfold
 TO_POLE = 1e-6  # of the distance to a pole: the least that one step must leave
 ROUNDING_LEVEL = 10.0  # times the rounding error: below this a difference of merit values says nothing
 
@@ -27,16 +28,39 @@ class Poles:
 
     def forbid(self, origin: Point, point: Point) -> bool:
         forbidden = not self._crossable and limits.crosses_pole(origin.trace, point.trace)
+        forbidden = forbidden and not _is_removable(origin, point)
         self.refused |= forbidden
         return forbidden
+
+
+def _is_removable(origin: Point, point: Point) -> bool:
+    """Whether the model is continuous across the one pole that a step crosses, as (exp(x) - 1) / x is at zero."""
+    before, after = limits.crossing_arguments(origin.trace, point.trace)
+    shares = before / (before - after)
+    if not before.size or np.ptp(shares) > BESIDE_POLE * shares[0] / 10 or point.model.tape.has_black_box:
+        return False
+    gap, tape = BESIDE_POLE * min(shares[0], 1 - shares[0]), point.model.tape
+    near, far = (tape.at(origin.x + t * (point.x - origin.x)) for t in (shares[0] - gap, shares[0] + gap))
+    if not (near.finite and far.finite and limits.crossing_arguments(near, far)[0].size == before.size):
+        return False
+    change = np.abs(point.c - origin.c) + np.sqrt(BESIDE_POLE) * (np.abs(point.c) + np.abs(origin.c))
+    jump, swing = np.abs(far.value - near.value), np.abs(near.value - origin.c)
+    return bool((jump <= np.sqrt(BESIDE_POLE) * change).all() and (swing <= 10 * change).all())
+
+
+def too_long(iterate: Iterate, d: Array, scale: Scale) -> bool:
+    """Whether a step could give a simulation an argument unlike any so far, which it may not survive."""
+    model, x = iterate.point.model, iterate.point.x
+    if not model.tape.has_black_box or iterate.residuals.violations[model.exact].any():
+        return False
+    return largest(d / np.maximum(np.abs(x), scale.unit)) > LONGEST_BLACK_BOX_STEP
 
 
 def trial_point(iterate: Iterate, d: Array, scale: Scale) -> Point:
     """The point x + d."""
     model, x = iterate.point.model, iterate.point.x
-    if model.tape.has_black_box and not iterate.residuals.violations[model.exact].any():  # noqa: SIM102
-        if largest(d / np.maximum(np.abs(x), scale.unit)) > LONGEST_BLACK_BOX_STEP:
-            return model.undefined(x + d)  # a simulation may not survive an argument unlike any so far
+    if too_long(iterate, d, scale):
+        return model.undefined(x + d)
     if model.tape.has_steep_edge:  # under a root, what rounding leaves of a zero would have a meaningless slope
         return model.at(np.where(np.abs(x + d) <= ZERO * scale.size(x), 0.0, x + d))
     return model.at(np.where((x == 0) & (np.abs(d) <= EPS**2 * scale.unit), 0.0, x + d))  # or it would pass for a size

@@ -19,7 +19,7 @@ from cvxcomp.subproblem.normal import NormalEquations
 
 NEAR_FALL, STILL_FALL = 1e-3, 1e-6  # of the objective: from here a fit is near its solution, and its matrix stays
 SLOW_RATE, SLOW_STEPS = 0.05, 2  # of the last gain: at this rate, eight digits would take a dozen steps
-HEAVY_MU, DAMPED_STEPS = 0.1, 6  # so many steps with such a mu show that it stands in for curvature
+HEAVY_MU, DAMPED_STEPS = 0.1, 4  # so many failures with such a mu show that it stands in for curvature
 DISTRUST, TRUSTED = 4.0, 4  # each success divides 1 - theta by the first; after so many, C is not what is missing
 
 
@@ -32,6 +32,11 @@ class LeftOut:
         self._doubts: Array | float = 0.0  # one less the share of each block
         self._W: Hessian | None = None
         self._still = STILL_FALL
+
+    @property
+    def wanting(self) -> bool:
+        """Whether W is needed, and cannot be had."""
+        return not self._exact and (self._slow > 2 * SLOW_STEPS or self._damped >= DAMPED_STEPS)
 
     def matrix(self, normal: NormalEquations, y: Array) -> Hessian | None:
         """What to add to the normal matrix."""
@@ -51,7 +56,6 @@ class LeftOut:
             self._doubts = np.maximum(self._doubts / DISTRUST, _disagreement(normal, trial))
         settled = self._successes >= TRUSTED and np.max(self._doubts) <= SLOW_RATE
         self._slow = self._slow + 1 if near and slow and (settled or not self._robust) else 0
-        self._damped += trial.mu >= HEAVY_MU
         self._successes += near and trial.ratio >= GOOD and (self._robust or self._W is not None)
         self._gain, self.serves = trial.predicted, not slow and trial.predicted <= self._still * abs(trial.before)
 
@@ -60,6 +64,7 @@ class LeftOut:
         if self.serves:  # it was only too old, as it soon is with a free gauge
             self.serves, self._still = False, STILL_FALL * self._still
             return
+        self._damped += trial is not None and trial.point.finite and trial.mu >= HEAVY_MU
         before, self._slow, self._gain = self._doubts, 0, np.inf
         if self._robust and self._successes and trial and trial.point.finite:
             self._doubts = np.maximum(before, _disagreement(normal, trial))

@@ -7,12 +7,32 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from cvxcomp.atoms.differences import BENT, STEP, column_groups, differences, shortening, unflatten
-from cvxcomp.atoms.function import Function
+from cvxcomp.atoms.differences import (
+    BENT,
+    STEP,
+    STRAIGHT,
+    column_groups,
+    differences,
+    noise_along,
+    shortening,
+    unflatten,
+)
+from cvxcomp.atoms.function import MOST_NOISE, Function
 from cvxcomp.errors import ModelError
 from cvxcomp.inner.rules import Pattern, Rule
 from cvxcomp.lazy import cached_property
-from cvxcomp.linalg.arrays import MAX_SPARSE_ENTRIES, NO_INDEX, NO_VALUES, Array, Shape, dense, largest, require_memory
+from cvxcomp.linalg.arrays import (
+    BEYOND_ROUNDING,
+    EPS,
+    MAX_SPARSE_ENTRIES,
+    NO_INDEX,
+    NO_VALUES,
+    Array,
+    Shape,
+    dense,
+    largest,
+    require_memory,
+)
 
 MEMORY_ENTRIES = 4_000_000  # results kept so that no point is evaluated twice: 32 MB
 MAX_DIFFERENCED_GROUPS = 20  # beyond this, BFGS costs fewer calls than differencing the Jacobian
@@ -26,11 +46,12 @@ class BlackBox(Rule):
     def __init__(self, function: Function, shapes: list[Shape], shape: Shape, varying: Array, near: Array):
         self.function, self.shapes, self.shape, self.varying = function, shapes, shape, varying
         self.outputs, self.near = int(np.prod(shape)), near
+        self.rough = False  # whether slopes may be one-sided, at half the calls
         self.forget()
 
     def forget(self) -> None:
         self.memory: dict[tuple[str, bytes], Array] = {}
-        self.sizes = np.zeros(self.varying.size)
+        self.sizes, self.noise = np.zeros(self.varying.size), self.function.rtol  # of the largest value
         self.shares, self.largest_value = np.full(self.varying.size, np.nan), 0.0  # of the usual steps, once tried
 
     @cached_property
@@ -100,13 +121,25 @@ class BlackBox(Rule):
         return self._once("fun", a, lambda: call(unflatten(a, self.shapes), self.shape).ravel(order="F"))
 
     def slopes(self, a: Array, u: Array) -> Array:
-        return self._once("jac", a, lambda: self._slopes(a))
+        rough = self.rough and self.function.jac is None
+        return self._once("rough" if rough else "jac", a, lambda: self._slopes(a, rough))
 
-    def _slopes(self, a: Array) -> Array:
+    def measure_noise(self, a: Array, b: Array) -> bool:
+        """Look for noise between two arguments. True if it is more than was known, so that slopes are taken anew."""
+        values = np.array([self.value(b if k == 4 else a + k / 4 * (b - a)) for k in range(5)])
+        noise = noise_along(values) / (largest(values) or 1.0)
+        if not max(4 * self.noise, BEYOND_ROUNDING * EPS) < noise <= MOST_NOISE:
+            return False
+        self.noise, self.memory = noise, {key: value for key, value in self.memory.items() if key[0] == "fun"}
+        return True
+
+    def _slopes(self, a: Array, rough: bool) -> Array:
         rows, cols = self.pattern.row, self.pattern.col
         if self.function.jac is None:
-            self._shorten_steps(a)
-            return differences(self.value, a, self._steps(a), rows, cols, self.groups)
+            if not rough:
+                self._shorten_steps(a)
+            shorter = max(self.noise, EPS) ** (1 / 6) if rough else 1.0  # the best step is then the root of the noise
+            return differences(self.value, a, shorter * self._steps(a), rows, cols, self.groups, rough)
         jacobian = self.function.jacobian(unflatten(a, self.shapes), self.outputs)
         entries = _entries(jacobian, rows, cols)
         if np.count_nonzero(entries) < ((jacobian != 0) @ (1.0 * self.varying)).sum():
@@ -134,12 +167,15 @@ class BlackBox(Rule):
     def _steps(self, a: Array) -> Array:
         self.sizes = np.maximum(self.sizes, np.abs(a))
         size = np.maximum(np.abs(a), SMALLEST_STEP_SIZE * self.sizes)
-        return np.asarray(STEP * np.where(size > 0, size, 1.0) * np.nan_to_num(self.shares, nan=1.0))
+        return np.asarray(
+            max(STEP, self.noise ** (1 / 3)) * np.where(size > 0, size, 1.0) * np.nan_to_num(self.shares, nan=1.0)
+        )
 
     def _shorten_steps(self, a: Array) -> None:
         """Where the function bends within the usual step. Unless it does, this costs no further call."""
         here, steps = self.value(a), self._steps(a)
         self.largest_value = max(self.largest_value, largest(here))
+        enough = min(max(STRAIGHT, 10 * self.noise ** (2 / 3)), MOST_NOISE)  # the bend over the best step
 
         def bend(step: Array, share: float) -> float:
             step = (a + share * step) - a
@@ -150,8 +186,8 @@ class BlackBox(Rule):
 
         for group in np.unique(self.groups[self.varying & np.isnan(self.shares)]):
             step = steps * (self.groups == group)
-            if bend(step, 1.0) > BENT:
-                self.shares[self.groups == group] = shortening(partial(bend, step))
+            if bend(step, 1.0) > max(BENT, 10 * enough):
+                self.shares[self.groups == group] = shortening(partial(bend, step), enough)
 
     def _once(self, role: str, a: Array, compute: Callable[[], Array]) -> Array:
         key = role, a.tobytes()
@@ -161,6 +197,25 @@ class BlackBox(Rule):
                 del self.memory[next(iter(self.memory))]
             self.memory[key] = result
         return self.memory[key]
+
+
+class Entrywise(BlackBox):
+    """One whose arguments all have the shape of its result, each entry of which reads only that entry of each."""
+
+    @cached_property
+    def pattern(self) -> Any:
+        entries = np.flatnonzero(self.varying)
+        return sp.coo_array(
+            (np.ones(entries.size, bool), (entries % self.outputs, entries)), (self.outputs, self.varying.size)
+        )
+
+    def _groups(self, pattern: Any) -> Array:
+        return np.where(self.varying, (self.varying[:: self.outputs].cumsum() - 1).repeat(self.outputs), -1)
+
+    def _steps(self, a: Array) -> Array:
+        """The entries of an argument are samples of one quantity, and those near zero are so by chance."""
+        self.sizes = np.maximum(self.sizes, np.median(np.abs(a).reshape(-1, self.outputs), axis=1).repeat(self.outputs))
+        return super()._steps(a)
 
 
 def _entries(matrix: Any, rows: Array, cols: Array) -> Array:

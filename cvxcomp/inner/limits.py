@@ -10,7 +10,7 @@ from cvxcomp.inner.graph import Op
 from cvxcomp.inner.level import Batch
 from cvxcomp.inner.rules import ENTR, RECIPROCAL, SATURATING, TAN, TUKEY, Unary
 from cvxcomp.inner.tape import Tape, Trace
-from cvxcomp.linalg.arrays import Array
+from cvxcomp.linalg.arrays import NO_VALUES, Array
 
 FADED = 1e-7  # a second derivative below this is that of a tail
 
@@ -51,6 +51,20 @@ def crosses_pole(origin: Trace, trace: Trace) -> bool:
         if (was != now).any():
             return True
     return False
+
+
+def crossing_arguments(origin: Trace, trace: Trace) -> tuple[Array, Array]:
+    """The denominators that differ in sign at two points, at each. None if another kind of pole lies between too."""
+    found = [np.zeros((2, 0))]
+    for k, batch in poles(origin.tape):
+        assert isinstance(batch.rule, Unary)
+        both = np.array([point.arguments[k][batch.inputs] for point in (origin, trace)])
+        crossing = np.not_equal(*batch.rule.branch(both))
+        if crossing.any() and batch.rule is not RECIPROCAL:
+            return NO_VALUES, NO_VALUES
+        found.append(both[:, crossing])
+    before, after = np.hstack(found)
+    return before, after
 
 
 def responsiveness(trace: Trace) -> float:

@@ -197,7 +197,7 @@ class Power(Binary):
 
     def value(self, a: Array) -> Array:
         b, e = a.reshape(2, -1)
-        return np.asarray(np.abs(b) ** e)
+        return np.where(b < 0, np.nan, np.abs(b) ** e)
 
     def slopes(self, a: Array, u: Array) -> Array:
         b, e = a.reshape(2, -1)
@@ -282,6 +282,12 @@ SIGMOID = Unary(expit, lambda a, u: u * expit(-a), lambda a, u: u * expit(-a) * 
 ERF = Unary(special.erf, lambda a, u: _bell(a), lambda a, u: -2 * a * _bell(a), RISING, odd=True)
 NORMCDF = Unary(special.ndtr, lambda a, u: _density(a), lambda a, u: -a * _density(a), RISING, nonneg=True)
 
+GAMMALN = Unary(
+    lambda a: np.where(a > 0, special.gammaln(a), np.nan),
+    lambda a, u: special.digamma(a),
+    lambda a, u: special.zeta(2, a),
+    domain=POSITIVE,
+)
 SOFT_L1 = Unary(soft_l1.rho, lambda a, u: 2 * a / np.hypot(1, a), lambda a, u: 2 / np.hypot(1, a) ** 3, EVEN, True)
 CAUCHY = Unary(
     cauchy.rho, lambda a, u: 2 * a / (1 + a * a), lambda a, u: 2 * (1 - a * a) / (1 + a * a) ** 2, EVEN, True

@@ -7,7 +7,7 @@ import numpy as np
 
 from cvxcomp.inner import algebra, rules
 from cvxcomp.inner.affine_atoms import matmul, matrix_operand
-from cvxcomp.inner.blackbox import BlackBox
+from cvxcomp.inner.blackbox import BlackBox, Entrywise
 from cvxcomp.inner.form import Degree, Form, concatenate
 from cvxcomp.inner.graph import Graph
 from cvxcomp.inner.lowering import AtomRule, Lowering, refusal
@@ -18,6 +18,7 @@ from cvxcomp.linalg.arrays import dense
 LONGEST_ROOT_PRODUCT = 12  # roots reach the edge of the domain; logarithms keep a long Hessian sparse
 DENSE_LOG_DET = 2500  # unknowns in an affine matrix: beyond, a conic solver beats a dense Hessian on them
 
+KINKS_AT_ZERO = ("abs", "norm2", "hinge", "max", "squared hinge")
 UNARY = {
     "exp": rules.EXP,
     "log": rules.LOG,
@@ -39,13 +40,14 @@ UNARY = {
     "sigmoid": rules.SIGMOID,
     "erf": rules.ERF,
     "normcdf": rules.NORMCDF,
+    "gammaln": rules.GAMMALN,
 }
 
 
 def real_arguments(low: Lowering, node: Any) -> list[Form]:
     forms = low.arguments(node)
     if any(form.is_complex for form in forms):
-        raise refusal(node, "its argument is complex", "Apply cp.real, cp.imag or cp.abs first.")
+        raise refusal(node, "its argument is complex", "Apply cp.real, cp.imag or cp.abs first, or use cvxcomp.exp.")
     return forms
 
 
@@ -81,7 +83,7 @@ def power(low: Lowering, node: Any) -> Form:
 def variable_power(low: Lowering, node: Any) -> Form:
     graph, (base, exponent) = low.graph, elementwise_arguments(low, node)
     if exponent.degree > Degree.LITERAL and low.varies(node.args[1]):
-        if base.origin is not None and base.origin.kind in ("abs", "norm2"):  # a solution may well make it zero
+        if _may_be_zero(graph, base):
             return graph.apply(rules.POWER, [base, exponent])
         return graph.apply(rules.EXP, [graph.multiply(exponent, graph.apply(rules.LOG, [base]))])
     exponents = exponent.offset
@@ -90,6 +92,21 @@ def variable_power(low: Lowering, node: Any) -> Form:
     members = [np.flatnonzero(exponents == p) for p in np.unique(exponents)]
     parts = [raised(graph, base.take(index), float(exponents[index[0]])) for index in members]
     return concatenate(parts).take(np.concatenate(members).argsort())
+
+
+def _may_be_zero(graph: Graph, base: Form) -> bool:
+    """Whether a base has a kink, or data that are zero or not yet known. Its logarithm then cannot serve."""
+    ops = list(graph.needed([base]))
+    if any(op.kind in KINKS_AT_ZERO or (not op.args and (op.node is None or not op.is_variable)) for op in ops):
+        return True
+    forms = [base, *(arg for op in ops for arg in op.args)]
+    return any(((np.bincount(f.rows, minlength=f.size) == 0) & (f.offset == 0)).any() and not f.blocks for f in forms)
+
+
+def spline(low: Lowering, node: Any) -> Form:
+    curve = node.curve
+    rule = rules.Unary(curve, lambda a, u: curve(a, 1), lambda a, u: curve(a, 2))
+    return low.graph.apply(rule, real_arguments(low, node))
 
 
 def relative_entropy(low: Lowering, node: Any) -> Form:
@@ -256,11 +273,13 @@ def loss(rule: rules.Unary) -> AtomRule:
 
 
 def call(low: Lowering, node: Any) -> Form:
-    forms = real_arguments(low, node)
+    forms = (elementwise_arguments if node.function.elementwise else real_arguments)(low, node)
     varying = np.concatenate([np.full(form.size, form.degree >= Degree.AFFINE) for form in forms])
     low.graph.baked += [arg for arg, form in zip(node.args, forms, strict=True) if form.degree < Degree.AFFINE]
     near = np.random.default_rng(0).uniform(0.5, 1.0, varying.size)
-    rule = BlackBox(node.function, [form.shape for form in forms], node.shape, varying, near)
+    rule = (Entrywise if node.function.elementwise else BlackBox)(
+        node.function, [form.shape for form in forms], node.shape, varying, near
+    )
     return low.graph.apply(rule, forms, node.shape)
 
 
@@ -286,6 +305,7 @@ RULES: dict[str, AtomRule] = {name: elementwise(rule) for name, rule in UNARY.it
     "gmatmul": gmatmul,
     "perspective": perspective,
     "Call": call,
+    "Spline": spline,
     "soft_l1": loss(rules.SOFT_L1),
     "cauchy": loss(rules.CAUCHY),
     "tukey": loss(rules.TUKEY),

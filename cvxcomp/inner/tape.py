@@ -191,10 +191,12 @@ class Trace:
         self.finite = all_finite(v) and all_finite(self.value)
 
     def bare(self) -> Trace:
-        """The same values, without the derivatives that have been computed."""
+        """The same values, without the derivatives that are cheap to find again."""
         twin = object.__new__(Trace)
         kept = ("tape", "offsets", "folded", "v", "arguments", "value", "finite")
         twin.__dict__ = {name: self.__dict__[name] for name in kept}
+        if "slopes" in self.__dict__ and not all(batch.rule.batches for _, batch in self.tape.batches()):
+            twin.slopes = self.slopes  # they may have cost many simulations
         return twin
 
     @cached_property

@@ -51,9 +51,9 @@ class Narrow:
             self.factored = self._kkt.factor(1.0 * ~self.wide, NO_VALUES, check=False)
         self.block = _blocks(M) if self.entries.size else np.zeros(pivots.size, np.intp)
 
-    def solve(self, b: Array) -> Array:
+    def solve(self, b: Array, refinements: int = 2) -> Array:
         """The solution of M d = b over the wide entries, with the others at zero."""
-        return self._kkt.solve(b * self.wide, NO_VALUES, 2)[0]
+        return self._kkt.solve(b * self.wide, NO_VALUES, refinements)[0]
 
     def sums(self, values: Array) -> Array:
         """By block."""

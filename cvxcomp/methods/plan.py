@@ -115,8 +115,8 @@ def _first_stage(traits: Traits, s: Settings, known: Known, obstacle: str | None
         return Stage(Kind.PATH, "you asked for it")
     if _back_ends(traits, s).backends[0] == PROX:
         return Stage(Kind.PROX, "the nonsmooth terms are of the variables themselves")
-    if traits.large_fit and known is not Known.STALL and not option_for_sqp(s):
-        return Stage(Kind.FIT, "the model is a large fit, whose normal equations have the size of its unknowns")
+    if traits.costly_fit and known is not Known.STALL and not option_for_sqp(s):
+        return Stage(Kind.FIT, "the model is a fit with many residuals, or with a Python function")
     # With `keep_convex` the convex parts are in h already, and a convex solve would add nothing.
     if traits.convex and not (traits.affine or traits.smooth or s.keep_convex):
         return Stage(Kind.CONVEX, "the model is convex as written")

@@ -23,7 +23,7 @@ class Traits(NamedTuple):
     squares: bool  # h has some
     dense: bool  # its Newton systems are
     fit: bool
-    large_fit: bool
+    costly_fit: bool
     residuals: bool  # all that is nonlinear are residuals under any norms
     bilinear: bool  # it has a nonlinear matrix inequality
     prox_only: bool  # a term is known by its prox alone
@@ -48,7 +48,7 @@ def traits_of(model: Composite, convex: bool) -> Traits:
         squares=bool(model.h.scalar.q.any()),
         dense=model.h.curved or model.tape.has_dense_data,
         fit=model.is_fit,
-        large_fit=model.is_large_fit,
+        costly_fit=model.is_costly_fit,
         residuals=bool(norms and model.linear[0] and not model.penalised.any()),
         bilinear=bilinear,
         prox_only=model.h.prox_only,

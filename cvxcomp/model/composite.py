@@ -187,9 +187,10 @@ class Composite:
         return bool(few and smooth and all(part.convex for part in self.h.parts[1:]))
 
     @property
-    def is_large_fit(self) -> bool:
-        """Whether its residuals are best summed into normal equations."""
-        return self.is_fit and self.m >= LARGE_FIT and len(self.h.parts) == 1
+    def is_costly_fit(self) -> bool:
+        """Whether it is a fit with many residuals, or with slopes by differences, so that each step counts."""
+        costly = self.m >= LARGE_FIT or (self.tape.has_black_box and not self.tape.exact_hessian)
+        return self.is_fit and costly and len(self.h.parts) == 1
 
     @cached_property
     def constant_objective(self) -> bool:

@@ -6,7 +6,7 @@ Linearising log(1 + t) then gives the reweighted l1 norm. After each step, t is 
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Container, Mapping, Sequence
 from dataclasses import dataclass, field
 
 import cvxpy as cp
@@ -142,7 +142,7 @@ def require_liftable(graph: Graph, terms: Sequence[Term]) -> None:
             raise refusal(node, cause, "Write the inner problem's optimality conditions as constraints.")
 
 
-def lift_kinks(graph: Graph, terms: Sequence[Term], chosen: Mapping[int, Array]) -> Kinks:
+def lift_kinks(graph: Graph, terms: Sequence[Term], chosen: Mapping[int, Array], spared: Container[Op]) -> Kinks:
     """Lift the kinks in c that the model only ever pulls down, and the `chosen` entries of undecided ones."""
     kinks, forms = Kinks(), [term.form for term in terms]
     kinked = {op for op in graph.ops if op.kind in EPIGRAPHS or op.kind == "penalty"}
@@ -163,8 +163,8 @@ def lift_kinks(graph: Graph, terms: Sequence[Term], chosen: Mapping[int, Array])
         elif flag == RISES and _is_far_from_its_kinks(graph, op, terms):
             kinks.undecided.append(op)
             exact = np.full(op.size, op.number in chosen)
-        if op.kind == "generic":
-            exact = np.full(op.size, exact.all())
+        if op.kind == "generic" or op in spared:
+            exact = np.full(op.size, exact.all() and op not in spared)
         if not exact.all():
             kinks.linearised.append(op)
             if op.kind == "generic" and not op.detail.linearisable:

@@ -123,7 +123,7 @@ class Scale:
             cleaned = model.at(point.x * ~residue)  # or a product of two residues would give its row no size
             point = cleaned if cleaned.differentiable else point
         self._change = self.objective_change(point) or TINY
-        bend = 0.0 if model.is_large_fit else largest(self.unit * point.curvature_sizes(point.steepness, self.unit))
+        bend = 0.0 if model.is_costly_fit else largest(self.unit * point.curvature_sizes(point.steepness, self.unit))
         change = max(self._change, bend)
         self.objective = change if change > TINY else abs(point.objective) or self.objective
         rows = model.h.uniform(np.maximum(self.rows_at(point), np.abs(point.c) * ~model.objective))

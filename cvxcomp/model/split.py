@@ -42,6 +42,7 @@ class Choices:
     domains: bool = False  # whether the edges of domains join X
     exact_kinks: Mapping[int, Array] = field(default_factory=dict)  # by number of the operation
     coordinates: Coordinates = USERS
+    lifts_objective: bool = True  # whether kinks under the objective's functions may become constraints
     relief: Array | None = None  # taken off the rows of c, where constraints conflict by the rounding of their data
 
     @property
@@ -78,7 +79,8 @@ def split(objective: Any, constraints: list[Any], choices: Choices) -> Composite
         needed = graph.needed(term.form for term in terms)
         terms += edge_terms(graph, [op for op in needed if choices.domains or is_affine_entropy(op)])
     terms += [replace(zero_term(s.node, s.value - s.variable), readings=[]) for s in graph.slacks if s.tied]
-    kinks = lift_kinks(graph, terms, choices.exact_kinks)
+    spared = () if choices.lifts_objective else set(graph.needed(t.form for t in terms if t.role is Role.OBJECTIVE))
+    kinks = lift_kinks(graph, terms, choices.exact_kinks, spared)
     for term, exact in zip(terms, exactly_affine(graph, [t.form for t in terms], kinks, True), strict=True):
         if term.role is Role.EXACT and not exact:
             term.role = Role.PENALISED

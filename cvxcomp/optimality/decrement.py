@@ -82,7 +82,7 @@ class Decrement:
         self._orderings = orderings
         # In a large fit the residuals' own curvature costs several steps, and is small beside J' diag(w) J.
         self._exact = point.model.tape.exact_hessian and not (
-            point.model.is_large_fit and not point.model.penalised.any()
+            point.model.is_costly_fit and not point.model.penalised.any()
         )
         model, rounding = point.model, objective_rounding(point, y)
         self.point, self.y, self.gradient = point, y, point.pull(y)
@@ -144,7 +144,7 @@ class Decrement:
     @cached_property
     def matrix(self) -> Hessian:
         point, rows = self.point, np.flatnonzero(self.weights)
-        if point.model.is_large_fit and not self._exact:
+        if point.model.is_costly_fit and not self._exact:
             return point.gram(self.weights)
         W = point.hessian(self.y) if self._exact else Hessian.zero(point.J)
         return W.plus(take_rows(point.J, rows), self.weights[rows])

@@ -108,10 +108,10 @@ def row_sizes(point: Point, size: Array) -> tuple[Array, Array, Array]:
 def _stationarity(point: Point, y: Array, sizes: Sizes, tol: float, step: Step | None, distance: float | None) -> float:
     """Without a `distance` from a manifold, the duality gap alone must show that y is a subgradient."""
     tape, s = point.trace.tape, sizes.x
+    if point.model.is_costly_fit and (error := _relative_error(point, y, sizes, tol, step, distance, 0 * s)) <= tol:
+        return error  # the curvature is costly here, and could only lower the error
     if not tape.exact_hessian and (step is None or largest(step.d / s) <= degenerate.SECANT_FROM):
         return _relative_error(point, y, sizes, tol, step, distance, degenerate.secant_curvature(point, y, s))
-    if point.model.is_large_fit and (error := _relative_error(point, y, sizes, tol, step, distance, 0 * s)) <= tol:
-        return error  # the curvature is costly here, and could only lower the error
     curvature = point.curvature_sizes(y, s)
     error = _relative_error(point, y, sizes, tol, step, distance, curvature)
     if tape.has_singularity and error <= degenerate.SECANT_FROM:

@@ -35,7 +35,7 @@ def runs_away(point: Point, y: Array, weights: Array, size: Array, first_unit: A
     if model.tape.has_singularity and _on_asymptote(point, first_unit, rounding):
         return True
     problem = Subproblem(Linearisation(point, size), point.c, weights, weights, 0.0, size**-2.0)
-    if model.is_large_fit:
+    if model.is_costly_fit:
         normal, problem = NormalEquations(point, size, orderings), problem.but(mu=ROUNDING_DAMPINGS[0] * rounding)
         answer = normal.step(problem, y, point.pull(point.slopes))
         return answer is not None and _leads_outward(Step(problem, answer.d, answer.y, point.c), size)

@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from cvxcomp.inner import noise
 from cvxcomp.linalg.arrays import Array, largest
 from cvxcomp.model.point import Point
 from cvxcomp.model.scaling import Scale
@@ -14,6 +15,7 @@ from cvxcomp.optimality import degenerate
 from cvxcomp.optimality.residuals import Residuals
 
 CLOSE = 1e3  # times tol: the errors of a point that is `optimal_inaccurate`
+NOISE_MARGIN = 3.0  # standard deviations
 DIVERGED = 1e15  # times the first unit, where the start has vanished in the rounding of x
 FAR = 1e-2 * DIVERGED  # from here, rounding may cancel a fading slope
 STEADY_RATE = 1e-3  # of the mean rate of descent: a slope that fades faster may level off
@@ -70,6 +72,8 @@ def stalled(
     """The verdict on a run that cannot go on. `penalty` is the user's, and `reason` the method's own."""
     close = residuals.infeasibility <= CLOSE * tol / 10 and residuals.stationarity <= CLOSE * tol
     plateau = degenerate.on_plateau(point, residuals.y, scale.size(point.x))
+    if not plateau and (noisy := within_noise(point, residuals)):
+        return noisy
     if close and not (plateau or degenerate.at_pole(point, scale.first_unit)):
         reason = f"Progress stopped at rounding level where the error is {residuals.error:.1e}"
         return Verdict("optimal_inaccurate", f"{reason}; loosen tol, or reformulate the model.", False)
@@ -95,6 +99,24 @@ def stalled(
         advice = "the model is singular or degenerate here, so loosen tol, reformulate it or try another start"
     reason = reason or f"No step makes progress, yet stationarity is {residuals.stationarity:.1e}; {advice}."
     return Verdict("user_limit", reason, False)
+
+
+def within_noise(point: Point, residuals: Residuals) -> Verdict | None:
+    """The verdict if the noise of a Python function accounts for the errors that are left."""
+    if not (box := noise.noisiest(point.trace.tape)) or not point.differentiable:
+        return None
+    errors, y, share = NOISE_MARGIN * noise.in_outputs(point.trace), residuals.y, NOISE_MARGIN * np.sqrt(box.noise)
+    allowed = point.pull_sizes(
+        share * np.abs(y) + point.stiffness * errors
+    )  # values to a share give slopes to its root
+    stationary = residuals.stationarity <= share or (point.model.is_fit and (np.abs(point.pull(y)) <= allowed).all())
+    if not (stationary and (residuals.feasible or (point.violations <= errors + residuals.rounding).all())):
+        return None
+    return Verdict(
+        "optimal_inaccurate",
+        f"The point is a solution as far as the noise of {box.function.name} shows, which is {box.noise:.0e} of its "
+        "values; tighten its tolerance for more digits.",
+    )
 
 
 def infeasible(point: Point, violations: Array) -> Verdict:

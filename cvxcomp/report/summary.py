@@ -1,16 +1,25 @@
 """How a result prints."""
 
 from collections import Counter
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from cvxcomp.naming import quote
 from cvxcomp.report.text import Section, counted
 
+FREE, ON_BOUND, FIXED = "not determined by the data", "on a bound", "fixed by the constraints"
 
-def result_sections(result: Any, errors: list[Any] | None) -> list[Section]:
-    """`errors` are the standard errors of the variables, if the problem is a fit."""
+
+class Table(NamedTuple):
+    """The name, value, standard error and mark of each estimate, and what else is known of the fit."""
+
+    rows: list[tuple[str, float, float, str]]
+    facts: list[tuple[str, str]]
+
+
+def result_sections(result: Any, table: Table | None) -> list[Section]:
+    """`table` is given if the problem is a fit."""
     point = [(quote(variable), _brief(value)) for variable, value in result.point.items()]
     work = f"{counted(result.iterations, 'iteration')}, {counted(result.subproblems, 'subproblem')}"
     facts = [
@@ -24,7 +33,8 @@ def result_sections(result: Any, errors: list[Any] | None) -> list[Section]:
     ]
     sections: list[Section] = [
         (f"Result: {result.status}", facts),
-        ("Point", point) if errors is None else ("Estimates, with standard errors", _estimates(result.point, errors)),
+        ("Estimates, with standard errors", _estimates(table)) if table and table.rows else ("Point", point),
+        ("Fit", table.facts if table else []),
         ("Manifold", list(result.manifold._lines())),
         ("Local solutions", [(f"{s.value:.10g}", counted(s.count, "start")) for s in result.solutions]),
     ]
@@ -39,16 +49,9 @@ def route(history: list[Any]) -> str:
     return " and ".join(counted(count, f"{step} step") for step, count in counts.items()) or "no steps"
 
 
-def _estimates(point: Any, errors: list[Any]) -> list[tuple[str, str, str]]:
-    return [
-        (
-            quote(variable) + (f"[{', '.join(map(str, index))}]" if index else ""),
-            f"{value[index]:.8g}",
-            f"+/- {error[index]:.3g}" + ", as the data do not determine it" * bool(np.isinf(error[index])),
-        )
-        for (variable, value), error in zip(point.items(), errors, strict=True)
-        for index in np.ndindex(value.shape)
-    ]
+def _estimates(table: Table) -> list[tuple[str, str, str]]:
+    words = {FREE: "+/- inf, as the data do not determine it", ON_BOUND: ON_BOUND, FIXED: FIXED}
+    return [(name, f"{value:.8g}", words.get(mark, f"+/- {error:.3g}")) for name, value, error, mark in table.rows]
 
 
 def _brief(value: Any) -> str:
