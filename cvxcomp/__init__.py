@@ -46,7 +46,9 @@ from cvxcomp.errors import (
 )
 from cvxcomp.explanation import explain
 from cvxcomp.ingredients.rules import StepRule
+from cvxcomp.nl.problem import read_nl
 from cvxcomp.plotting import play_landscape, plot_landscape
+from cvxcomp.prototyping import split
 from cvxcomp.report.plots import plot_runs
 from cvxcomp.result import Result
 from cvxcomp.tracing.functions import odeint, scan, traced, vmap
@@ -93,6 +95,7 @@ __all__ = [
     "power",
     "proximable",
     "quad_form",
+    "read_nl",
     "scad",
     "scan",
     "sigmoid",
@@ -100,6 +103,7 @@ __all__ = [
     "sinh",
     "soft_l1",
     "solve",
+    "split",
     "steps",
     "tan",
     "tanh",

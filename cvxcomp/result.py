@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from cvxcomp.counts import Evaluations
 from cvxcomp.errors import DerivativeError
 from cvxcomp.linalg.arrays import Array
 from cvxcomp.model.manifold import Manifold
@@ -73,6 +74,9 @@ class Result:
       constraint, in its own units. `penalty` is the largest weight of a nonlinear constraint, or None.
     - `manifold[e]` reports the structure of a nonsmooth expression or constraint e.
     - `history` has a row for the start, each step and each rejected trial.
+    - `evaluations` counts the `values`, `jacobians`, `hessians` and `factorisations`.
+    - After `infeasible`, `conflict` maps the constraints and bounded variables that cannot hold together
+      to their multipliers, largest first.
     - After a multistart, `solutions` lists the distinct local solutions, best first, and `failures`
       has a reason for each start that reached none.
 
@@ -99,6 +103,8 @@ class Result:
     time: float
     solutions: list[LocalSolution] = field(default_factory=list)
     failures: list[str] = field(default_factory=list)
+    evaluations: Evaluations | None = None
+    conflict: dict[Any, Any] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
         self._subproblems: Mapping[int, Statement] = {}
@@ -114,6 +120,9 @@ class Result:
             tables = covariance.for_pickle(self._solution, self.point) | getattr(self, "_tables", {})
             state |= {"_tables": tables, "_shown": self._summary()}
         return state
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        self.__dict__ = {"conflict": {}} | state  # an earlier release has stored none
 
     def __deepcopy__(self, memo: dict[int, Any]) -> Result:
         """The copy answers for the same variables, unless those have been copied with their problem."""

@@ -30,7 +30,7 @@ sphinx_gallery_conf = {
     "gallery_dirs": "gallery",
     "filename_pattern": r"\.py",
     "ignore_pattern": r"figures\.py|grids\.py",
-    "within_subsection_order": "ExampleTitleSortKey",
+    "copyfile_regex": r"index\.rst",
     "download_all_examples": False,
     "write_computation_times": False,
     "show_signature": False,

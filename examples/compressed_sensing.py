@@ -7,6 +7,8 @@ Lewis and Wright's experiment: l1 shrinks the spikes that it finds, and MCP does
 
 import cvxpy as cp
 import numpy as np
+from figures import save
+from matplotlib import pyplot as plt
 
 import cvxcomp as cc
 
@@ -33,6 +35,7 @@ def papers_rule():
     return settled
 
 
+_, ax = plt.subplots(figsize=(6, 3.8), layout="constrained")
 for name, penalty in {"l1": cp.norm1(x), "MCP": cc.mcp(x, 1.0, np.abs(truth).max() / 3)}.items():
     for method, options in {"ProxDescent": {**paper, "callback": papers_rule()}, "auto": {}}.items():
         x.value = np.zeros(n)
@@ -41,3 +44,7 @@ for name, penalty in {"l1": cp.norm1(x), "MCP": cc.mcp(x, 1.0, np.abs(truth).max
         print(
             f"{name:4}{method:12}{result.iterations:4} iterations, {np.count_nonzero(x.value)} spikes, bias {bias:.3f}"
         )
+    ax.plot(np.abs(truth[truth != 0]), (np.abs(truth) - np.abs(x.value))[truth != 0], "o", label=name, fillstyle="none")
+ax.set(xlabel="size of the true spike", ylabel="how much smaller it is found")
+ax.legend()
+save(ax, "compressed_sensing")

@@ -10,11 +10,14 @@ elsewhere. Newton steps on the manifold are fast in both cases. The grids come f
 
 import cvxpy as cp
 import numpy as np
+from figures import save
 from grids import Grid
+from matplotlib import pyplot as plt
 from pypower.api import case57, case118
 
 import cvxcomp as cc
 
+_, ax = plt.subplots(figsize=(6, 3.8), layout="constrained")
 for load, line in ((case57, (34, 35)), (case118, (75, 118))):
     case = load()
     case["branch"] = case["branch"][(case["branch"][:, :2] != line).any(axis=1)]
@@ -30,3 +33,8 @@ for load, line in ((case57, (34, 35)), (case118, (75, 118))):
             f"  {algorithm:12}{result.value:9.4f} MW shed, violation {result.violation:.0e}, "
             f"{result.iterations:3} iterations, {result.subproblems:3} subproblems, {result.status}"
         )
+        errors = [max(row.stationarity, 1e-16) for row in result.history if row.accepted]
+        ax.semilogy(errors, label=f"{len(case['bus'])} buses, {algorithm}")
+ax.set(xlabel="iteration", ylabel="stationarity")
+ax.legend()
+save(ax, "load_shedding")

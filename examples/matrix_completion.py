@@ -7,6 +7,8 @@ Fill in a low-rank matrix in two ways: by the nuclear norm, and by a factorisati
 
 import cvxpy as cp
 import numpy as np
+from figures import save
+from matplotlib import pyplot as plt
 
 import cvxcomp as cc
 
@@ -25,3 +27,11 @@ U, V = cp.Variable((size, rank), value=np.zeros((size, rank))), cp.Variable((ran
 result = cc.solve(cp.Problem(cp.Minimize(cp.sum_squares((U @ V - M)[seen]))))
 error = np.linalg.norm(U.value @ V.value - M) / np.linalg.norm(M)
 print(f"factorisation: {result.status}, first step {result.history[1].step!r}, relative error {error:.1e}")
+
+_, axes = plt.subplots(1, 2, figsize=(6, 3.3), layout="constrained")
+for ax, (title, matrix) in zip(
+    axes, {"Seen": np.where(seen, M, np.nan), "Completed": (U @ V).value}.items(), strict=True
+):
+    ax.imshow(matrix, vmin=-4, vmax=4)
+    ax.set(title=title, xticks=[], yticks=[])
+save(axes, "matrix_completion")

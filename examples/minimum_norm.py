@@ -7,6 +7,8 @@ Tran Dinh and Diehl: the smallest solution of F(x) = 0, as the minimum of ``rho 
 
 import cvxpy as cp
 import numpy as np
+from figures import save
+from matplotlib import pyplot as plt
 
 import cvxcomp as cc
 
@@ -27,7 +29,12 @@ for name, g in {"P1, g linearised": cc.linearize(size), "P2, g kept": size}.item
 L = 0.2 * np.linalg.norm(A, 2) ** 2
 x.value = start
 result = cc.solve(cp.Problem(cp.Minimize(L / 2 * cp.sum_squares(x) + cp.norm(F))), algorithm="accelerated", mu=L)
-print(f"\naccelerated: {result.status}\n  k  error     bound 4 L |x0 - x*|^2 / (k + 1)^2")
-for row in result.history[1:9]:
-    bound = 4 * L * np.sum((start - x.value) ** 2) / (row.iteration + 1) ** 2
-    print(f"{row.iteration:3}  {row.objective - result.value:.2e}  {bound:.2e}")
+print(f"accelerated: {result.status}")
+k, errors = np.transpose([(row.iteration, row.objective - result.value) for row in result.history if row.accepted][:15])
+
+_, ax = plt.subplots(figsize=(6, 3.8), layout="constrained")
+ax.semilogy(k, np.maximum(errors, 1e-16), "o-", label="the accelerated method")
+ax.semilogy(k, 4 * L * np.sum((start - x.value) ** 2) / (k + 1) ** 2, "--", label="its proven bound")
+ax.set(xlabel="iteration", ylabel="objective, less its minimum")
+ax.legend()
+save(ax, "minimum_norm")

@@ -7,6 +7,8 @@ A bilinear matrix inequality: the output feedback u = k y that makes a plant dec
 
 import cvxpy as cp
 import numpy as np
+from figures import save
+from matplotlib import pyplot as plt
 
 import cvxcomp as cc
 
@@ -22,3 +24,12 @@ print(f"{result.status}: certified rate {rate.value:.4f} with K = {K.value.round
 print(f"the inequality has rank {result.manifold[decay].rank} of 3")
 before, after = (np.linalg.eigvals(matrix).real.max() for matrix in (A, closed.value))
 print(f"slowest pole: {before:.4f} without feedback, {after:.4f} with")
+
+_, ax = plt.subplots(figsize=(6, 3.8), layout="constrained")
+for label, matrix, marker in (("without feedback", A, "x"), ("with feedback", closed.value, "o")):
+    poles = np.linalg.eigvals(matrix)
+    ax.plot(poles.real, poles.imag, marker, label=label)
+ax.axvline(-rate.value, color="gray", linestyle=":", label="certified rate")
+ax.set(xlabel="real part of a pole", ylabel="imaginary part")
+ax.legend()
+save(ax, "output_feedback")

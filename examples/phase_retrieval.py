@@ -9,6 +9,8 @@ The l1 loss is sharp at the signal, so even the first-order prox-linear method c
 
 import cvxpy as cp
 import numpy as np
+from figures import save
+from matplotlib import pyplot as plt
 
 import cvxcomp as cc
 
@@ -29,3 +31,8 @@ for row in (row for row in result.history if row.accepted):
     turn = np.exp(1j * np.angle(np.vdot(row.point[z], signal)))  # no measurement sees a common phase
     print(f"iteration {row.iteration:2}  error {np.linalg.norm(turn * row.point[z] - signal):.1e}")
 print(f"{result.status}: {len(result.manifold[misfit].active)} of {m} measurements are met exactly")
+
+_, ax = plt.subplots(figsize=(5, 3.8), layout="constrained")
+ax.plot(np.abs(A @ z.value) ** 2, b, ".")
+ax.set(xlabel="predicted by the recovered signal", ylabel="measured")
+save(ax, "phase_retrieval")

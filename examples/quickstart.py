@@ -5,6 +5,8 @@ A first fit
 Fit a damped oscillation to data of which a fifth is garbage.
 """
 
+from importlib.util import find_spec
+
 import cvxpy as cp
 import numpy as np
 
@@ -26,3 +28,8 @@ print(f"{result.status} after {result.iterations} iterations")
 print(f"height {height.value:.6f}, decay {decay.value:.6f}, frequency {frequency.value:.6f} (truth: 2, 0.4, 3)")
 print("points not fitted exactly:", np.setdiff1d(np.arange(60), result.manifold[misfit].active))
 print("points that were garbage: ", garbage)
+
+if find_spec("matplotlib"):  # the extra "plot" installs it
+    from matplotlib import pyplot as plt
+
+    plt.plot(t, y, ".", t, curve.value)

@@ -27,6 +27,8 @@ EXAMPLES = {
     "quickstart": r"height 2.000000, decay 0.400000, frequency 3.000000",
     "confidence_band": r"(?s)top +(3\.9|4\.0)\d+ +\+/- 0\.0.*band holds the truth at 100%",
     "five_penalties": r"(?s)l1 +exact from 0\.552.*l2 +exact from 0\.575.*linf +exact from 0\.713",
+    "filter_sqp": r"optimal: 17\.0140173 after",
+    "penalty_profile": r"(?s)l1 +solves 10 of 10.*augmented +solves 10 of 10",
     "l1_path": r"(?s)optimal.*largest entries: \[0, 3, 7\]",
     "learnt_controller": r"learnt weights \[2\.\s+0\.5\s*\]",
     "robust_fit": r"least squares .* error 1\.\d+\nHuber .* error 0\.0\d",
@@ -59,6 +61,10 @@ def test_example(name, capsys, monkeypatch, tmp_path):
 
 def test_every_example_is_run():
     assert {path.stem for path in (ROOT / "examples").glob("*.py")} == {*EXAMPLES, "figures", "grids"}
+
+
+def test_the_gallery_has_each_example_once():
+    assert sorted(re.findall(r"examples/(\w+)\.py", (ROOT / "examples/index.rst").read_text())) == sorted(EXAMPLES)
 
 
 def test_the_benchmark_agrees_with_its_peers():
@@ -119,6 +125,7 @@ ORDER += ["barrier", "methods", "driver"]
 BELOW = {package: set(ORDER[:k]) for k, package in enumerate(ORDER)}
 BELOW["outer"] -= {"inner"}
 BELOW["tracing"] = BELOW["inner"] | {"inner"}
+BELOW["nl"] = BELOW["tracing"] | {"tracing"}
 BELOW["report"] = BELOW["optimality"]
 BELOW["driver"] |= {"report", "options", "result"}
 BELOW["stacked"] = BELOW["driver"] | {"driver"}
@@ -142,7 +149,7 @@ def test_imports_run_one_way(package):
             imported |= {node.module} if isinstance(node, ast.ImportFrom) else set()
             imported |= {alias.name for alias in node.names} if isinstance(node, ast.Import) else set()
     ours = {[*name.split("."), ""][1] for name in imported if name.startswith("cvxcomp")}
-    assert ours <= BELOW[package] | {package, "lazy", "errors", "naming"}
+    assert ours <= BELOW[package] | {package, "lazy", "errors", "naming", "counts"}
     assert package not in ("optimality", "ingredients", "methods") or "cvxpy" not in imported
 
 

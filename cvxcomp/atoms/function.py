@@ -11,6 +11,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from cvxcomp.atoms.base import NonlinearAtom
+from cvxcomp.counts import count
 from cvxcomp.errors import ModelError
 
 MOST_NOISE = 1e-2  # of its values: a function with more has no slopes to speak of
@@ -45,6 +46,7 @@ class Function:
 
     def value(self, values: list[Any], shape: tuple[int, ...] | None = None) -> Any:
         """fun at copies of the values, held to a shape."""
+        count("values", self.fun)
         result = self.fun(*(np.array(value, float) for value in values))
         if hasattr(result, "is_dcp"):
             raise ModelError(f"{self.name} returned a CVXPY expression. It is given arrays, so write it in NumPy.")
@@ -105,6 +107,7 @@ class Function:
         return sp.hstack(blocks, format="csr")
 
     def _call(self, derivative: Callable[..., Any], role: str, values: list[Any]) -> Any:
+        count("jacobians" if role == "jac" else "hessians", derivative)
         try:
             return derivative(*(np.array(value, float) for value in values))
         except TypeError as error:

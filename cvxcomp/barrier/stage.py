@@ -15,7 +15,7 @@ from cvxcomp.barrier.path import BARRIER, TESTED_AT, path
 from cvxcomp.barrier.phase_one import phase_one
 from cvxcomp.barrier.units import Units
 from cvxcomp.ingredients.iterate import Cause, Ending, Iterate, Trial, Trials
-from cvxcomp.ingredients.projection import project, scaled_violation
+from cvxcomp.ingredients.projection import project, scaled_violation, violation_multipliers
 from cvxcomp.ingredients.run import Run
 from cvxcomp.linalg.arrays import largest
 from cvxcomp.model.point import Point
@@ -49,7 +49,8 @@ def barrier(run: Run, polish: Polish, resumed: bool, attempt: int, seed: int) ->
         point, trapped = yield from phase_one(run, attempt, seed)
         if trapped:
             yield Trial(point, origin.y, kind=BARRIER, solver=BARRIER)
-            return Ending(Cause.TRAP, status.infeasible(point, run.iterate.residuals.violations * run.model.penalised))
+            y = violation_multipliers(point, run.scale, run.solver)
+            return Ending(Cause.TRAP, status.infeasible(point, False, y, run.scale.rows))
     openings = (RESUMED,) if resumed else OPENINGS
     for opening in openings if all(map(has_barrier, run.model.h.parts[1:])) else ():
         if not (point := pushed_inside(point, run.scale.unit, opening.push)).differentiable:

@@ -67,7 +67,7 @@ def solve_from(
         run.iterate, verdict = as_simulated(run, verdict)
     if verdict.status in SOLVED:
         run.iterate = with_exact_entries(run)
-    outcome = _outcome(driver, verdict, setup)
+    outcome = outcome_of(driver, verdict, setup)
     if verdict.status == "optimal" and not setup.reformulated:
         size = run.model.layout.coordinates.sizes(run.scale.size(run.iterate.point.x)[: run.model.layout.size])
         residuals = run.iterate.residuals
@@ -114,7 +114,7 @@ def _fault_of_rule(rule: StepRule, rows: list[Row]) -> str | None:
     return None
 
 
-def _outcome(driver: Driver, verdict: Verdict, setup: Setup) -> Outcome:
+def outcome_of(driver: Driver, verdict: Verdict, setup: Setup) -> Outcome:
     run, history = driver.run, driver.history
     model, (point, _, residuals, *_), size = run.model, run.iterate, run.model.layout.size
     x = returned_point(run.iterate, setup.plain.model, run.solver.orderings)
@@ -134,6 +134,7 @@ def _outcome(driver: Driver, verdict: Verdict, setup: Setup) -> Outcome:
         algorithm=history.settings.algorithm,
         solver=history.solver or run.solver.backend,
         time=history.elapsed,
+        conflict=dict(verdict.conflict or {}) if verdict.status == "infeasible" else {},
     )
     result._subproblems = history.subproblems
     duals = [(term.source, term.dual(residuals.y[term.rows])) for term in model.terms if term.dual]

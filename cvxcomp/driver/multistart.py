@@ -3,11 +3,13 @@
 from __future__ import annotations
 
 import time
+from collections import Counter
 from copy import deepcopy
 from dataclasses import replace
 
 import numpy as np
 
+from cvxcomp.counts import counting, totals
 from cvxcomp.driver.cache import Splits
 from cvxcomp.driver.history import History, drained
 from cvxcomp.driver.local import INTERRUPTED, solve_from
@@ -53,6 +55,7 @@ def solve_from_many(splits: Splits, model: Composite, options: Options) -> Outco
     best = outcomes[0]
     if solved and best.result.status == "user_limit" and np.isclose(best.result.value, solved[0].result.value, 1e-6, 0):
         best = solved[0]
+    best.result.evaluations = totals(Counter(), *(outcome.result.evaluations for outcome in outcomes))
     best.result.solutions = _distinct(solved)
     best.result.failures = [
         a.result.reason
@@ -91,9 +94,11 @@ def _attempt(splits: Splits, shared: tuple[Options, float | None], task: tuple[i
         options = replace(options, time_limit=max(deadline - time.time(), 0.0))
     try:
         options = replace(options, rule=deepcopy(options.rule))  # a rule's memory must not pass from start to start
-        return drained(
-            solve_from(splits, splits.get(choices_for(options)), x, options, History(options, options.callback))
-        )
+        with counting(Counter()) as counts:
+            history = History(options, options.callback)
+            outcome = drained(solve_from(splits, splits.get(choices_for(options)), x, options, history))
+        outcome.result.evaluations = totals(counts)
+        return outcome
     except Exception as error:  # one failed start must not lose the others
         return error
 

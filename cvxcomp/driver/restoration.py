@@ -87,5 +87,5 @@ def _minimise_violation(driver: Driver, rows: Array) -> Rows[Verdict | None]:
     began_flat = on_plateau(start, 1.0 * (rows & (start.violations > 0)), run.scale.size(start.x))
     levelled = not (verdict.final or began_flat) and on_plateau(end.point, end.y, scale.size(point.x))
     if levelled or verdict.status in status.SOLVED:
-        return status.infeasible(point, violations(point) * rows)
+        return status.infeasible(point, not (violations(point) * rows)[model.penalised].any(), end.y, scale.rows)
     return status.levels_off(point, status.grown(point, scale.first_unit)) if verdict.status == "unbounded" else verdict

@@ -7,6 +7,7 @@ import os
 import sys
 import time
 import warnings
+from collections import Counter
 from collections.abc import Generator
 from functools import cache
 from typing import Any
@@ -14,6 +15,7 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 
+from cvxcomp.counts import Counts, counting, totals
 from cvxcomp.driver.cache import Splits, splits_of
 from cvxcomp.driver.guards import guarded
 from cvxcomp.driver.history import History, drained
@@ -52,7 +54,7 @@ def solve(problem: Any, **options: Any) -> Result:
     ('optimal', array([-1., -1.]))
     """
     parsed, splits = parse(options), splits_of(checked(problem))
-    with guarded(problem.constraints):
+    with guarded(problem.constraints), counting(Counter()) as counts:
         prepared = splits.get(choices_for(parsed))
         if parsed.starts is None:
             history = History(parsed, parsed.callback)
@@ -61,7 +63,7 @@ def solve(problem: Any, **options: Any) -> Result:
             from cvxcomp.driver.multistart import solve_from_many  # joblib is slow to import
 
             outcome = solve_from_many(splits, prepared.model, parsed)
-    return _finished(problem, prepared.model, outcome)
+    return finished(problem, prepared.model, outcome, counts)
 
 
 def steps(problem: Any, **options: Any) -> Generator[Row, None, Result]:
@@ -79,7 +81,7 @@ def steps(problem: Any, **options: Any) -> Generator[Row, None, Result]:
     if parsed.starts is not None:
         raise OptionError("steps follows one run, so leave starts out, or use solve.")
     splits = Splits(checked(problem).objective, problem.constraints)  # its own, as other solves may come between rows
-    with guarded(problem.constraints):
+    with guarded(problem.constraints), counting(Counter()) as counts:
         prepared = splits.get(choices_for(parsed))
         given = given_start(prepared.model.layout)
 
@@ -89,10 +91,10 @@ def steps(problem: Any, **options: Any) -> Generator[Row, None, Result]:
         current = True  # false if the rows are dropped after something else has changed the problem
         while True:
             try:
-                with guarded(problem.constraints):  # never held while the caller's code runs
+                with guarded(problem.constraints), counting(counts):  # never held while the caller's code runs
                     row = run.throw(LimitReached(CLOSED)) if closed else next(run)
             except StopIteration as end:
-                return _finished(problem, prepared.model, end.value) if current else end.value.result
+                return finished(problem, prepared.model, end.value, counts) if current else end.value.result
             paused, state = time.perf_counter(), _state(problem, prepared.model)
             try:
                 yield row
@@ -107,7 +109,9 @@ def _state(problem: Any, model: Composite) -> list[Any]:
     return [problem._solution, *(placement.variable._value for placement in model.layout)]
 
 
-def _finished(problem: Any, model: Composite, outcome: Outcome) -> Result:
+def finished(problem: Any, model: Composite, outcome: Outcome, counts: Counts) -> Result:
+    """Warn of what needs it, and write back."""
+    outcome.result.evaluations = totals(counts, outcome.result.evaluations)
     if (outside := _outside_hidden_domain(problem, model, outcome)) is not None:
         warn(
             f"At this solution the base of {quote(outside)} is negative. cvxcomp uses ordinary arithmetic, while "

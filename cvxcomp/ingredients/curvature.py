@@ -8,6 +8,7 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.linalg import lapack
 
+from cvxcomp.counts import count
 from cvxcomp.ingredients.bfgs import Bfgs, negative_part, squares
 from cvxcomp.ingredients.iterate import Iterate, Trial
 from cvxcomp.linalg.arrays import EPS, NO_VALUES, Array, Matrix, largest, scaled
@@ -91,6 +92,18 @@ def _at_vertex(iterate: Iterate, first: bool) -> bool:
     return first or int(np.count_nonzero(iterate.residuals.pattern[kinks] == 0)) >= model.n
 
 
+def as_convex(problem: Subproblem, orderings: Orderings) -> Subproblem | None:
+    """The same subproblem as the back ends take it, or None if B curves down more than mu and h's squares curve up."""
+    assert problem.B is not None
+    W, unit = problem.B.shifted(problem.damping), problem.linearisation.unit
+    rows, stiffness = squares(problem.linearisation.point)
+    for needs_squares in (False, True):
+        H = (W.plus(rows, stiffness) if needs_squares else W).scaled(unit)
+        if H.norm() == 0 or _is_convex(H, DEFINITE * H.norm(), orderings):
+            return problem.but(B=W, mu=0.0, needs_squares=needs_squares)
+    return None
+
+
 def _convexified(problem: Subproblem, y: Array | None, orderings: Orderings) -> tuple[Hessian, bool]:
     """A matrix near B that makes the subproblem convex, and whether it relies on h's squares for that.
 
@@ -130,6 +143,7 @@ def _stiffenings(problem: Subproblem, y: Array | None, size: float) -> Iterator[
 def _is_convex(H: Hessian, shift: Array | float, orderings: Orderings) -> bool:
     shift = shift + np.zeros(H.matrix.shape[0])
     if H.is_dense:
+        count("factorisations")
         return not lapack.dpotrf(H.matrix + np.diag(shift), lower=1)[1]
     shifted = Hessian(H.matrix + sp.diags_array(shift, format="csr"), H.rows, H.weights)
     return system(shifted, H.matrix[:0], orderings).factor(0 * shift, NO_VALUES)

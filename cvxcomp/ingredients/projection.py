@@ -65,6 +65,17 @@ def project_repeatedly(point: Point, radius: float, tol: float, scale: Scale, so
     return None
 
 
+def violation_multipliers(point: Point, scale: Scale, solver: Solver) -> Array:
+    """Those of a step that reduces the violation and ignores the objective."""
+    model, units = point.model, ~point.model.objective * scale.objective / scale.rows
+    weights = np.where(model.exact, np.inf, units)
+    problem = Subproblem(Linearisation(point, scale.unit), point.c, weights, units, scale.typical_mu, scale.metric)
+    with suppress(EmptySubproblem):
+        if step := solver.general(model).solve(problem, np.zeros(model.m), exact=True):
+            return step.y
+    return np.asarray(point.violations / scale.rows**2)
+
+
 def slack_rows(point: Point, scale: Scale) -> Array:
     """The inequalities of X that a point meets with room to spare."""
     return np.asarray(point.model.exact & point.model.h.one_sided & (point.c < -SLACK * scale.rows))

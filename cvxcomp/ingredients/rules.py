@@ -113,7 +113,7 @@ class Checked(StepRule):
         answer = self._ask("accepts", self.rule.accepts, trial)
         if np.ndim(answer) or not (isinstance(answer, bool | np.bool_) or answer in (0, 1)):
             raise OptionError(f"{self._name}.accepts must return True or False, and returned {answer!r}.")
-        return bool(answer) and trial.refusal is None
+        return bool(answer) and trial.refusal is None and (trial.actual >= 0 or trial.point.differentiable)
 
     def next_mu(self, trial: Trial, accepted: bool) -> float:
         answer = self._ask("next_mu", self.rule.next_mu, trial, accepted)

@@ -127,6 +127,10 @@ class Run:
         return refusal_of(origin, point, self.iterate.y, self.scale, self.poles) is None
 
     def _trial(self, step: Step, point: Point) -> Trial:
+        if self.model.tape.has_black_box and step.problem.B is None and point.finite:
+            trial = evaluate(self.merit, self.iterate, step, point, None)
+            if trial.actual < 0 and not trial.at_rounding_level:  # its slopes are costly, and few rules will take it
+                return trial
         refusal = refusal_of(self.iterate.point, point, step.y, self.scale, self.poles)
         return evaluate(self.merit, self.iterate, step, point, refusal)
 

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from cvxcomp.counts import count
 from cvxcomp.inner.blackbox import BlackBox
 from cvxcomp.inner.block_chain import BlockChain
 from cvxcomp.inner.blocks import is_entrywise
@@ -34,6 +35,7 @@ class Tape:
     """Evaluates the stacked `outputs`. Its vector v holds x, then the parameters, then each level's results."""
 
     in_blocks = False  # whether its outputs are residuals, which tend to come in small blocks
+    counted = False  # whether its evaluations are those of c
 
     def __init__(self, graph: Graph, outputs: Sequence[Form]) -> None:
         self.ops = list(graph.needed(outputs, expand=True))
@@ -77,6 +79,10 @@ class Tape:
             self.offsets = [operator.offset + operator.apply(self.folded) for operator in self.operators]
         for _, batch in self.batches():
             batch.rule.forget()
+        self.free_sides()
+
+    def free_sides(self) -> None:
+        for _, batch in self.batches():
             batch.side = None
 
     def place(self, op: Op) -> slice:
@@ -90,8 +96,7 @@ class Tape:
     def keep_sides(self, x: Array | None) -> None:
         """Confine each negative power to the side of its pole that x is on; without x, the positive side."""
         poles = [(k, batch) for k, batch in self.batches() if isinstance(batch.rule, Unary) and batch.rule.pole]
-        for _, batch in poles:
-            batch.side = None
+        self.free_sides()
         trace = self.at(x) if poles and x is not None else None
         for k, batch in poles:
             batch.side = np.where(trace.arguments[k][batch.inputs] < 0, -1, 1) if trace else np.ones(batch.width)
@@ -181,6 +186,7 @@ class Trace:
 
     def __init__(self, tape: Tape, x: Array) -> None:
         self.tape, self.offsets, self.folded = tape, tape.offsets, tape.folded
+        self._count("values")
         self.v = v = np.zeros(tape.size)
         v[: tape.n], v[tape.n : tape.first] = x, tape.inputs[tape.n : tape.first]
         self.arguments = []
@@ -189,6 +195,10 @@ class Trace:
             level.evaluate(self.arguments[-1], v[level.place])
         self.value: Array = tape.output.apply(v) + self.offsets[-1]
         self.finite = all_finite(v) and all_finite(self.value)
+
+    def _count(self, kind: str) -> None:
+        if self.tape.counted:
+            count(kind)
 
     def bare(self) -> Trace:
         """The same values, without the derivatives that are cheap to find again."""
@@ -201,6 +211,7 @@ class Trace:
 
     @cached_property
     def slopes(self) -> list[Array]:
+        self._count("jacobians")
         return [level.slopes(a, self.v[level.place]) for level, a in zip(self.tape.levels, self.arguments, strict=True)]
 
     @cached_property
@@ -239,6 +250,7 @@ class Trace:
 
     def curvatures(self, adjoints: Array) -> list[Array]:
         """Each level's own weighted second derivatives."""
+        self._count("hessians")
         pairs = zip(self.tape.levels, self.arguments, strict=True)
         return [level.curvatures(a, self.v[level.place], adjoints[level.place]) for level, a in pairs]
 

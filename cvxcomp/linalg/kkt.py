@@ -15,6 +15,7 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.linalg import blas, lapack, qr
 
+from cvxcomp.counts import count
 from cvxcomp.lazy import cached_property
 from cvxcomp.linalg.arrays import (
     EPS,
@@ -81,6 +82,7 @@ class System:
         """Whether the system could be factored and, with `check`, has positive curvature on its equations."""
         if self.orderings and self.orderings.check_time:
             self.orderings.check_time()
+        count("factorisations")
         self.shift, self.q = shift, q
         floored = np.where(q < 0, np.minimum(q, -self.dual_floor), np.maximum(q, self.dual_floor))
         return self._factor(np.maximum(shift, self.primal_floor), floored, check)

@@ -67,7 +67,7 @@ class Composite:
         self.unconstrained = bool(self.objective.all())
         self.linear = np.repeat([term.affine for term in ordered], sizes)
         self.tape = Tape(graph, [term.form for term in ordered])
-        self.n = self.tape.n
+        self.n, self.tape.counted = self.tape.n, True
         self.affine = bool(self.linear.all())
         self._weighted = [term for term in ordered if term.weight is not None]
         weights = [term.weight for term in self._weighted if term.weight is not None]
@@ -128,9 +128,9 @@ class Composite:
             mine = np.flatnonzero((plain >= rows.start) & (plain < rows.stop))
             mine = entries[mine[plain[mine].argsort()]]
             x[mine] = outer.into_domain(x[mine])
-        return Point(self, x := self._with_kinks(x), self.tape.at(x))
+        return Point(self, x := self.with_kinks(x), self.tape.at(x))
 
-    def _with_kinks(self, x: Array) -> Array:
+    def with_kinks(self, x: Array) -> Array:
         for _ in self.kinks.values:  # a kink can read another's variable
             assert self._lifted is not None
             settled = self._lifted.at(x).value
@@ -170,7 +170,7 @@ class Composite:
         x = np.concatenate([x[: self.layout.size], np.zeros(self.n - self.layout.size)])
         for _ in self.graph.slacks:  # a slack can read another
             assert self._slacks is not None
-            x[self.layout.size : self.unknowns] = np.nan_to_num(self._slacks.at(self._with_kinks(x)).value)
+            x[self.layout.size : self.unknowns] = np.nan_to_num(self._slacks.at(self.with_kinks(x)).value)
         return x
 
     @cached_property

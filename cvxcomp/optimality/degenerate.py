@@ -4,13 +4,15 @@ from __future__ import annotations
 
 import numpy as np
 
-from cvxcomp.inner import limits
+from cvxcomp.inner import limits, noise
 from cvxcomp.inner.graph import Op
-from cvxcomp.linalg.arrays import BEYOND_ROUNDING, EPS, UNDERFLOW, Array
+from cvxcomp.inner.tape import Trace
+from cvxcomp.linalg.arrays import BEYOND_ROUNDING, EPS, UNDERFLOW, Array, largest
 from cvxcomp.model.point import Point, probe_directions
 
 SECANT, SECANT_FROM = 1e-5, 1e-4  # of a variable's size; and the error or step from which one is worth taking
 SECANT_MARGIN = 4.0  # by which honest curvature may exceed a secant's
+TRAPEZOID = 0.01  # of the second-order term: the most by which a smooth function misses that rule over a secant
 ON_EDGE = 1e-8  # of the variables' sizes; a run that a domain blocks gets far closer
 
 
@@ -29,12 +31,29 @@ def curvature_short_of_poles(point: Point, y: Array, size: Array, curvature: Arr
 
 def secant_curvature(point: Point, y: Array, size: Array) -> Array:
     """What `Point.curvature_sizes` estimates, from the gradient a short way off."""
-    change = np.zeros(size.size)
+    change, box = np.zeros(size.size), noise.noisiest(tape := point.trace.tape)
+    length = max(SECANT, box.noise ** (1 / 3)) if box else SECANT
     for direction in probe_directions(size):
-        probes = (point.trace.tape.at(point.x + sign * SECANT * direction) for sign in (1, -1))
+        probes = (tape.at(point.x + sign * length * direction) for sign in (1, -1))
         if probe := next((probe for probe in probes if probe.differentiable), None):
-            change = np.maximum(change, np.abs(probe.pull(y) - point.pull(y)) / SECANT)
+            bend = np.abs(probe.pull(y) - point.pull(y))
+            if tape.has_black_box and not _is_smooth_between(point, probe, y, bend):
+                return 0 * change
+            change = np.maximum(change, bend / length)
     return change
+
+
+def _is_smooth_between(point: Point, probe: Trace, y: Array, bend: Array) -> bool:
+    """Noise makes slopes by differences jump, which is no curvature. It also breaks the trapezoidal rule."""
+    d = probe.v[: point.x.size] - point.x
+    miss = np.abs(probe.value - point.c - (probe.push(d) + point.push(d)) / 2)
+    known = BEYOND_ROUNDING * EPS * (point.trace.magnitude + point.push_sizes(np.abs(point.x)))
+    return bool(np.abs(y) @ (miss - known - SECANT_MARGIN * noise.in_outputs(probe)) <= TRAPEZOID * bend @ np.abs(d))
+
+
+def curvature_between(origin: Point, point: Point, y: Array, size: Array) -> Array:
+    """The same from two points whose slopes are known already. It sees only the direction between them."""
+    return np.asarray(np.abs(point.pull(y) - origin.pull(y)) / (largest((point.x - origin.x) / size) or np.inf))
 
 
 def on_plateau(point: Point, y: Array, size: Array) -> bool:

@@ -22,6 +22,7 @@ WEAK = 1e-3  # of its largest possible size: an active row's multiplier is not k
 LARGEST_MULTIPLIER = 1e2  # times the objective's terms: larger multipliers must not hide its gradient
 MOST_ROUNDING = 1e-4  # of the terms of a gradient: a larger error, as beside a pole, excuses nothing
 CLEARLY_OFF = 1e3  # times tol: a rough error that this test would not excuse
+WORTH_PROBING = 3.0  # times tol: the error, by the curvature along the last step, that calls for further slopes
 FEASIBLE_SHARE = 0.5  # of tol
 
 
@@ -110,7 +111,12 @@ def _stationarity(point: Point, y: Array, sizes: Sizes, tol: float, step: Step |
     tape, s = point.trace.tape, sizes.x
     if point.model.is_costly_fit and (error := _relative_error(point, y, sizes, tol, step, distance, 0 * s)) <= tol:
         return error  # the curvature is costly here, and could only lower the error
-    if not tape.exact_hessian and (step is None or largest(step.d / s) <= degenerate.SECANT_FROM):
+    sparing = tape.has_black_box and step is not None and step.problem.B is None  # the method asks for no curvature
+    if sparing and step and (origin := step.problem.linearisation.point) is not point and origin.model is point.model:
+        along = degenerate.curvature_between(origin, point, y, s)
+        if (error := _relative_error(point, y, sizes, tol, step, distance, along)) > WORTH_PROBING * tol:
+            return error
+    if (sparing or not tape.exact_hessian) and (step is None or largest(step.d / s) <= degenerate.SECANT_FROM):
         return _relative_error(point, y, sizes, tol, step, distance, degenerate.secant_curvature(point, y, s))
     curvature = point.curvature_sizes(y, s)
     error = _relative_error(point, y, sizes, tol, step, distance, curvature)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -12,9 +12,11 @@ from cvxcomp.model.point import Point
 from cvxcomp.model.scaling import Scale
 from cvxcomp.naming import quote
 from cvxcomp.optimality import degenerate
+from cvxcomp.optimality.conflict import conflict, first_few, name_of
 from cvxcomp.optimality.residuals import Residuals
 
 CLOSE = 1e3  # times tol: the errors of a point that is `optimal_inaccurate`
+LOOSEST = 1e-3  # and their most, or under a large tol every point would be close
 NOISE_MARGIN = 3.0  # standard deviations
 DIVERGED = 1e15  # times the first unit, where the start has vanished in the rounding of x
 FAR = 1e-2 * DIVERGED  # from here, rounding may cancel a fading slope
@@ -26,6 +28,7 @@ class Verdict(NamedTuple):
     status: str
     reason: str
     final: bool = True  # whether no remedy could change it
+    conflict: dict[Any, Any] | None = None
 
 
 SOLVED = ("optimal", "optimal_inaccurate")
@@ -70,7 +73,8 @@ def stalled(
     point: Point, residuals: Residuals, scale: Scale, tol: float, penalty: float | None, reason: str | None
 ) -> Verdict:
     """The verdict on a run that cannot go on. `penalty` is the user's, and `reason` the method's own."""
-    close = residuals.infeasibility <= CLOSE * tol / 10 and residuals.stationarity <= CLOSE * tol
+    loose = min(CLOSE * tol, max(tol, LOOSEST))
+    close = residuals.infeasibility <= loose / 10 and residuals.stationarity <= loose
     plateau = degenerate.on_plateau(point, residuals.y, scale.size(point.x))
     if not plateau and (noisy := within_noise(point, residuals)):
         return noisy
@@ -94,7 +98,7 @@ def stalled(
             "bound the variables or start elsewhere."
         )
     if point.model.tape.has_black_box:
-        advice = "a Python function may be noisy here, so check it and its derivatives, or try another start"
+        advice = "a Python function may be noisy here, so give it its rtol, and check its derivatives"
     else:
         advice = "the model is singular or degenerate here, so loosen tol, reformulate it or try another start"
     reason = reason or f"No step makes progress, yet stationarity is {residuals.stationarity:.1e}; {advice}."
@@ -119,13 +123,20 @@ def within_noise(point: Point, residuals: Residuals) -> Verdict | None:
     )
 
 
-def infeasible(point: Point, violations: Array) -> Verdict:
-    """The verdict on a local minimum of the violation. `violations` are relative, and zero where they do not count."""
-    worst = _most_violated(point, violations)
-    if not violations[point.model.penalised].any():
-        return Verdict("infeasible", f"The convex constraints have no point in common; relax {worst}.")
-    reason = f"The violation has a local minimum above zero, at {worst}; relax that, or try other starts."
-    return Verdict("infeasible", reason, False)
+def infeasible(point: Point, convex: bool, y: Array, sizes: Array) -> Verdict:
+    """The verdict on a local minimum of the violation, with its multipliers y, and the sizes of the rows."""
+    found = conflict(point, y, sizes)
+    names = [name_of(source) for source in first_few(list(found))]
+    names += [f"{len(found) - len(names)} more in result.conflict"] * (len(found) > len(names))
+    who = f"{_listed(names) or 'the constraints'} cannot hold{' together' * (len(found) != 1)}"
+    which, off = "that" if len(found) == 1 else "one of them", f"off by {largest(point.violations):.3g}"
+    if convex:
+        reason = f"The convex constraints have no point in common: {who} ({off}); relax {which}."
+    else:
+        reason = (
+            f"The violation has a local minimum above zero, where {who} ({off}); relax {which}, or try other starts."
+        )
+    return Verdict("infeasible", reason, convex, found)
 
 
 def diverged_outside(penalty: float | None) -> Verdict:

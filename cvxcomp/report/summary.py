@@ -8,6 +8,7 @@ import numpy as np
 from cvxcomp.naming import quote
 from cvxcomp.report.text import Section, counted
 
+SHOWN_IN_CONFLICT = 6
 FREE, ON_BOUND, FIXED = "not determined by the data", "on a bound", "fixed by the constraints"
 
 
@@ -35,6 +36,7 @@ def result_sections(result: Any, table: Table | None) -> list[Section]:
         (f"Result: {result.status}", facts),
         ("Estimates, with standard errors", _estimates(table)) if table and table.rows else ("Point", point),
         ("Fit", table.facts if table else []),
+        ("Conflict, with the largest multipliers", _conflict(result.conflict)),
         ("Manifold", list(result.manifold._lines())),
         ("Local solutions", [(f"{s.value:.10g}", counted(s.count, "start")) for s in result.solutions]),
     ]
@@ -52,6 +54,14 @@ def route(history: list[Any]) -> str:
 def _estimates(table: Table) -> list[tuple[str, str, str]]:
     words = {FREE: "+/- inf, as the data do not determine it", ON_BOUND: ON_BOUND, FIXED: FIXED}
     return [(name, f"{value:.8g}", words.get(mark, f"+/- {error:.3g}")) for name, value, error, mark in table.rows]
+
+
+def _conflict(conflict: dict[Any, Any]) -> list[tuple[str, str]]:
+    shown = []
+    for source, y in list(conflict.items())[:SHOWN_IN_CONFLICT]:
+        shown.append((source, np.abs(np.hstack([np.ravel(part) for part in (y if isinstance(y, list) else [y])]))))
+    rows = [(quote(source), f"{y.max():.3g}, in {np.count_nonzero(y)} of {y.size} entries") for source, y in shown]
+    return rows + [("...", f"{len(conflict) - len(rows)} more")] * (len(conflict) > len(rows))
 
 
 def _brief(value: Any) -> str:

@@ -21,7 +21,11 @@ def as_html(sections: Sequence[Section]) -> str:
     parts = []
     for title, rows in sections:
         cells = (
-            "".join(f'<td style="text-align:left">{escape(cell)}</td>' for cell in row) for row in _shortened(rows)
+            "".join(
+                f'<td style="text-align:left;padding:0.15em 1.5em 0.15em 0;vertical-align:top">{escape(cell)}</td>'
+                for cell in row
+            )
+            for row in _shortened(rows)
         )
         parts.append(f"<p><b>{escape(title)}</b></p><table>{''.join(f'<tr>{row}</tr>' for row in cells)}</table>")
     return f"<div>{''.join(parts)}</div>"

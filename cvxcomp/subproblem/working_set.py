@@ -5,6 +5,7 @@ from __future__ import annotations
 import numpy as np
 from scipy.linalg import lapack
 
+from cvxcomp.counts import count
 from cvxcomp.inner.tape import Tape
 from cvxcomp.linalg.arrays import EPS, ROUNDING, Array, largest
 from cvxcomp.linalg.hessian import Hessian
@@ -75,6 +76,7 @@ def minimise_quadratic(H: Array, gradient: Array, centre: Array, r: Regulariser,
         x, mu = spectral_descent(quadratic, r, x, mu, min(2 + k * k, INNER_STEPS), 1e-6)
         value, slope = quadratic(x)
         free, (own, concavity) = np.flatnonzero(~r.pinned(x)), _derivatives(r, x)
+        count("factorisations")
         factor, failed = lapack.dpotrf(H[np.ix_(free, free)] + np.diag(concavity[free])) if free.size else (H, 1)
         if not failed:
             trial = x.copy()

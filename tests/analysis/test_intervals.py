@@ -111,5 +111,5 @@ def coverage(build, count):
 
 @pytest.mark.parametrize("build", [squares, blocks, likelihood, breakpoint_])
 def test_nominal_intervals_cover_the_truth(build):
-    """Of 120 samples, 114 are expected, with a deviation of 2.4."""
-    assert coverage(build, 120) == pytest.approx([0.95, 0.95], abs=0.045)
+    """Of 200 samples, 190 are expected, with a deviation of 3.1."""
+    assert coverage(build, 200) == pytest.approx([0.95, 0.95], abs=0.046)

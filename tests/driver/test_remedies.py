@@ -56,8 +56,16 @@ def wrong_time_constant(_):
 
 
 def removable_pole(_):
+    """With a Python function in the model, no step looks at what lies beside a pole."""
     x = cp.Variable(value=1.0)
-    return cp.Problem(cp.Minimize((cc.sin(x) / x - 2 / np.pi) ** 2 + (x + np.pi / 2) ** 2)), {}, 0.0
+    shifted = cc.function(lambda v: v + np.pi / 2, lambda v: 1.0)(x)
+    return cp.Problem(cp.Minimize((cc.sin(x) / x - 2 / np.pi) ** 2 + shifted**2)), {}, 0.0
+
+
+def noisy_objective(_):
+    x = cp.Variable(2, value=[3.0, 2.0])
+    simulated = cc.function(lambda v: (v - 1) @ (v - 1) * 1e-3 + 1e-7 * (1e4 + np.sin(1e12 * v @ v)))
+    return cp.Problem(cp.Minimize(simulated(x))), {"tol": 1e-3}, 1e-3
 
 
 def large_gain(_):
@@ -90,6 +98,7 @@ def unlucky_seed(_):
 
 NEEDS = {
     "regularisation": ill_conditioned,
+    "longer differences": noisy_objective,
     "multiplier estimate": start_at_the_solution,
     "Newton steps": last_digits,
     "extrapolation": faint_slope,

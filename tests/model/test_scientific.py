@@ -124,14 +124,27 @@ def test_a_noisy_simulation_ends_with_error_bars(noise, told):
     assert len(calls) == used <= (35 if told else 90)
 
 
-@pytest.mark.parametrize(
-    "spoil, rtol", [(lambda f, v: f + 1e-7 * np.sin(1e9 * v @ [1, 0.7]), 0), (lambda f, v: np.round(f, 7), 1e-7)]
-)
-def test_a_noisy_objective_that_is_no_fit(spoil, rtol):
+@pytest.mark.parametrize("spoil", [lambda f, v: f + 1e-7 * np.sin(1e9 * v @ [1, 0.7]), lambda f, v: np.round(f, 7)])
+def test_a_noisy_objective_that_is_no_fit(spoil):
     x = cp.Variable(2, value=[2.0, 3.0])
-    noisy = cc.function(lambda v: spoil(np.cosh(v - 1).sum(), v), rtol=rtol)
+    noisy = cc.function(lambda v: spoil(np.cosh(v - 1).sum(), v), rtol=1e-7)
     assert cc.solve(cp.Problem(cp.Minimize(noisy(x)))).status in ("optimal", "optimal_inaccurate")
     assert x.value == pytest.approx([1, 1], abs=2e-4)
+
+
+@pytest.mark.filterwarnings("ignore::cvxcomp.AccuracyWarning")
+@pytest.mark.parametrize("tol", [1e-8, 1e-4, 1e-2])
+@pytest.mark.parametrize("noise", [1e-9, 1e-7, 1e-5, 1e-4])
+@pytest.mark.parametrize("whole", [False, True])
+def test_noise_is_not_taken_for_curvature(noise, tol, whole):
+    x, t = cp.Variable(2, value=[3.0, 2.0]), np.linspace(0, 1, 5)
+
+    def misses(v):
+        return v[0] * np.exp(v[1] * t) * (1 + noise * np.sin(1e9 * (v[0] + t * v[1]))) - np.exp(t)
+
+    cost = cc.function(lambda v: misses(v) @ misses(v))(x) if whole else cp.sum_squares(cc.function(misses)(x))
+    result = cc.solve(cp.Problem(cp.Minimize(cost)), tol=tol)
+    assert x.value == pytest.approx([1, 1], abs=0.1) or (result.status == "user_limit" and "rtol" in result.reason)
 
 
 def test_the_approximate_loggamma_is_named():

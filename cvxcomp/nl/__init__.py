@@ -1,0 +1,1 @@
+"""AMPL's .nl format, as D. M. Gay describes it in "Writing .nl Files"."""
