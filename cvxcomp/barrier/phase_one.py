@@ -1,6 +1,8 @@
 """Phase one: a barrier path without the objective, into the nonlinear matrix inequalities that the start violates.
 
 It minimises their levels, while a heavier barrier keeps the other inequalities away from their boundaries.
+
+That keeps a Lyapunov matrix away from zero, where the violation would no longer depend on the gain.
 """
 
 from __future__ import annotations

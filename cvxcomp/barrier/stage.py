@@ -1,4 +1,9 @@
-"""The barrier as a stage of a run: the paths that it follows in turn, and what it hands over at their end."""
+"""The barrier as a stage of a run: the paths that it follows in turn, and what it hands over at their end.
+
+A path that jams goes on with elastic constraints, which may be violated at a price, and then with hard ones again. If
+all fail, the run returns to its start for SQP steps. Those cost far more than the path's on a nonlinear matrix
+inequality, so there a run ends where its path does, unless the inequality has no interior.
+"""
 
 from __future__ import annotations
 

@@ -1,4 +1,10 @@
-"""When a run needs other coordinates, and which. Its sizes and its test mean something only in good ones."""
+"""When a run needs other coordinates, and which. Its sizes and its test mean something only in good ones.
+
+A run works in z, with x = centre + B z. The model is split again for each centre and B, so large constants cancel once.
+Centring moves the centre to a variable whose terms cancel in every form that reads it. Mixing gives a column of B to a
+narrow valley along which Newton's decrement shows a gain. The valleys come from the small pivots of one factorisation,
+and products through the model refine them, so one is followed until the condition number of J itself nears 1e15.
+"""
 
 from __future__ import annotations
 

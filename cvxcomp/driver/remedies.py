@@ -32,7 +32,7 @@ STALE = 1e4  # a unit this many times too large leaves its variable no digits in
 def remedies(setup: Setup) -> list[Remedy]:
     return [
         Remedy("regularisation", regularisation, uses=20),
-        Remedy("longer differences", longer_differences, uses=2),
+        Remedy("longer differences", partial(longer_differences, setup), uses=2, in_restoration=False),
         Remedy("multiplier estimate", multiplier_estimate),
         Remedy("Newton steps", newton_steps),
         Remedy("extrapolation", extrapolation),
@@ -52,8 +52,8 @@ def regularisation(driver: Driver, verdict: Verdict) -> Rows[Verdict | None]:
     yield
 
 
-def longer_differences(driver: Driver, verdict: Verdict) -> Rows[Verdict | None]:
-    """A Python function that shows noise gets steps to suit it."""
+def longer_differences(setup: Setup, driver: Driver, verdict: Verdict) -> Rows[Verdict | None]:
+    """A Python function that shows noise gets steps to suit it. What the run has learnt from its slopes is dropped."""
     run, point = driver.run, driver.run.iterate.point
     if not run.model.tape.has_black_box or not point.differentiable:
         return verdict
@@ -62,7 +62,7 @@ def longer_differences(driver: Driver, verdict: Verdict) -> Rows[Verdict | None]
     )
     if not (nearby.finite and noise.measure(point.trace, nearby.trace)):
         return verdict
-    driver.move_to(run.model.at(point.x), run.iterate.y)
+    setup.begin_at(driver, run.model.at(point.x))
     return None
     yield
 

@@ -1,4 +1,8 @@
-"""No verdict stands until the coordinates suit its point. If they do not, the run goes on in better ones."""
+"""No verdict stands until the coordinates suit its point. If they do not, the run goes on in better ones.
+
+Newton's decrement is only a prediction. If it promised little, and the run then fails in the new coordinates without
+finding a lower point, the earlier verdict stands. An answer must also survive being written back in the user's numbers.
+"""
 
 from __future__ import annotations
 

@@ -28,6 +28,7 @@ from cvxcomp.model.composite import Composite
 from cvxcomp.model.convexity import convex_as_written, has_product
 from cvxcomp.model.coordinates import USERS, Coordinates
 from cvxcomp.model.domains import with_closed_domain
+from cvxcomp.model.point import Point
 from cvxcomp.model.scaling import Scale
 from cvxcomp.model.split import Choices, require_symmetry
 from cvxcomp.model.start import seeded_start
@@ -179,8 +180,12 @@ class Setup:
             return
         seeded = bool(np.isnan(self.given).any())
         if point := projected_start(run.iterate.point, run.scale, run.solver, options.tol, seeded, options.seed):
-            driver.restart_at(point)
-            driver.begin(run, self._method(run))
+            self.begin_at(driver, point)
+
+    def begin_at(self, driver: Driver, point: Point) -> None:
+        """Make the driver's run go on from a point with fresh units, and with a method that has learnt nothing."""
+        driver.restart_at(point)
+        driver.begin(driver.run, self._method(driver.run))
 
     def restart(self, driver: Driver, attempt: Start) -> None:
         """Make the driver begin again."""

@@ -131,6 +131,7 @@ class BlackBox(Rule):
         if not max(4 * self.noise, BEYOND_ROUNDING * EPS) < noise <= MOST_NOISE:
             return False
         self.noise, self.memory = noise, {key: value for key, value in self.memory.items() if key[0] == "fun"}
+        self.shares[:] = np.nan  # the noise may have passed for a bend, and shortened the steps
         return True
 
     def _slopes(self, a: Array, rough: bool) -> Array:

@@ -1,6 +1,11 @@
 """The default algorithm: SQP steps to find the manifold, and Newton steps along it.
 
 While the manifold stays put and its multipliers are valid, no subproblem is solved at all.
+
+Each iteration first tries Newton's step on the last manifold, which it corrects a few times if the step crosses a kink
+or a multiplier has the wrong sign. Failing that it takes an SQP step, tries Newton's on the manifold which that has
+identified, and keeps the better one. On curved manifolds that step is damped in proportion to the error, so that it
+also converges where solutions are not isolated.
 """
 
 from __future__ import annotations

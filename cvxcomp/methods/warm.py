@@ -1,4 +1,8 @@
-"""Full Newton steps from a start near a solution. They need no line search, and only the last one is tested."""
+"""Full Newton steps from a start near a solution. They need no line search, and only the last one is tested.
+
+Each subproblem is solved by changing the manifold one row at a time, and the last steps share one factorisation. The
+stage is dropped, and the run returns to its start, if the steps do not shrink or have not lowered the merit function.
+"""
 
 from __future__ import annotations
 

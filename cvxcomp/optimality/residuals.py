@@ -1,7 +1,21 @@
 """The KKT residuals behind `optimal`: is y a subgradient of h near c(x), with J' y = 0?
 
-Each is divided by the size of the terms that it comes from, so units cancel. docs/statuses.md has the
-formula, with the letters that the comments here use.
+Each is divided by the size of the terms that it comes from, so units cancel. For a program that minimises c_0
+subject to c_i <= 0 or c_i = 0, with y_0 = 1 and the Hessian W of y . c, these must hold entry by entry:
+
+    violation <= tol r / 2      |c_i| <= tol r_i where y_i != 0      |J' y| <= tol T
+    sum over i > 0 of |y_i c_i| <= tol (A . |x| + K . s) + 16 eps |y| . (|J| s + t)
+
+    s     max(|x|, unit / 100), the size of each variable
+    r     |J| s + t / 100, the size of each row, where t sums the sizes of its terms
+    A, B  |grad c_0|, and |J|' |y| without row 0
+    K     max(|W s|, |W (s sin j^2)|) / 10, the curvature along two directions
+    F     the largest entry of A s and of min(K, K_0) s, where K_0 is the K of c_0 alone
+    T     A + min(K + B, 100 F / s) + 16 eps B / tol + |J|' (F / 1000 r) over the active rows
+
+The cap of 100 F / s, which also applies to K in the sum, keeps a huge multiplier from hiding the gradient. A variable
+on a bound has no cap, and is left out of F and of K . s. For any other h, y must be a subgradient within tol r of c,
+and A is |J|' |y| over the objective's rows, where an active kink adds a thousandth of its weight to |y|.
 """
 
 from __future__ import annotations

@@ -63,9 +63,8 @@ def removable_pole(_):
 
 
 def noisy_objective(_):
-    x = cp.Variable(2, value=[3.0, 2.0])
-    simulated = cc.function(lambda v: (v - 1) @ (v - 1) * 1e-3 + 1e-7 * (1e4 + np.sin(1e12 * v @ v)))
-    return cp.Problem(cp.Minimize(simulated(x))), {"tol": 1e-3}, 1e-3
+    x, simulated = cp.Variable(value=3.0), cc.function(lambda v: (v - 1) ** 2 * (1 + 1e-4 * np.sin(1e12 * v * v)))
+    return cp.Problem(cp.Minimize(simulated(x))), {"tol": 1e-3}, 0.0
 
 
 def large_gain(_):

@@ -1,4 +1,4 @@
-"""The formula for `optimal` in docs/statuses.md, recomputed in plain NumPy."""
+"""The formula for `optimal` in cvxcomp/optimality/residuals.py, recomputed in plain NumPy."""
 
 import numpy as np
 import pytest
