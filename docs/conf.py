@@ -13,6 +13,7 @@ project, release, copyright = "cvxcomp", cvxcomp.__version__, "the cvxcomp devel
 extensions = ["myst_nb", "sphinx.ext.autodoc", "sphinx_gallery.gen_gallery", "sphinx_copybutton"]
 exclude_patterns = ["gallery/*.ipynb"]
 default_role = "literal"
+suppress_warnings = ["sphinx_gallery.config"]  # the tiles are named by their files, and need no back references
 
 html_theme, html_title, html_show_copyright = "furo", "cvxcomp", False
 html_static_path, html_css_files = ["static"], ["site.css"]
@@ -30,7 +31,6 @@ sphinx_gallery_conf = {
     "gallery_dirs": "gallery",
     "filename_pattern": r"\.py",
     "ignore_pattern": r"figures\.py|grids\.py",
-    "copyfile_regex": r"index\.rst",
     "download_all_examples": False,
     "write_computation_times": False,
     "show_signature": False,
@@ -68,7 +68,14 @@ def offer_notebook(app, doctree):
         doctree.next_node(nodes.section).insert(1, nodes.paragraph("", "", link))
 
 
+def group_gallery(app, docname, source):
+    """The header has the tiles by field, so it stands in for the page with all tiles in one heap."""
+    if docname == "gallery/index":
+        source[0] = (Path(app.confdir).parent / "examples" / "GALLERY_HEADER.rst").read_text()
+
+
 def setup(app):
+    app.connect("source-read", group_gallery)
     app.add_html_math_renderer("mathml", (write_mathml, None), (write_mathml, None))
     app.connect("autodoc-process-docstring", as_restructured_text)
     app.connect("doctree-read", offer_notebook, priority=400)

@@ -64,7 +64,9 @@ def test_every_example_is_run():
 
 
 def test_the_gallery_has_each_example_once():
-    assert sorted(re.findall(r"examples/(\w+)\.py", (ROOT / "examples/index.rst").read_text())) == sorted(EXAMPLES)
+    assert sorted(re.findall(r"examples/(\w+)\.py", (ROOT / "examples/GALLERY_HEADER.rst").read_text())) == sorted(
+        EXAMPLES
+    )
 
 
 def test_the_benchmark_agrees_with_its_peers():
