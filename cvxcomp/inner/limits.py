@@ -54,13 +54,18 @@ def crosses_pole(origin: Trace, trace: Trace) -> bool:
 
 
 def crossing_arguments(origin: Trace, trace: Trace) -> tuple[Array, Array]:
-    """The denominators that differ in sign at two points, at each. None if another kind of pole lies between too."""
+    """The denominators that differ in sign at two points, at each.
+
+    There are none if another kind of pole lies between too, or if only some entries of an array cross, as its entries
+    then stand for many poles, and a run that goes among them seldom gets clear again.
+    """
     found = [np.zeros((2, 0))]
     for k, batch in poles(origin.tape):
         assert isinstance(batch.rule, Unary)
         both = np.array([point.arguments[k][batch.inputs] for point in (origin, trace)])
         crossing = np.not_equal(*batch.rule.branch(both))
-        if crossing.any() and batch.rule is not RECIPROCAL:
+        by_op = np.split(crossing, np.cumsum([op.size for op in batch.ops])[:-1]) if crossing.any() else []
+        if by_op and (batch.rule is not RECIPROCAL or any(part.any() != part.all() for part in by_op)):
             return NO_VALUES, NO_VALUES
         found.append(both[:, crossing])
     before, after = np.hstack(found)
