@@ -108,7 +108,7 @@ class Split:
             return largest(point.violations) if point.finite else np.inf
 
     def merit(self, x: Any, penalty: float) -> float:
-        """The objective, plus `penalty` times the sum of the violations of the nonlinear constraints."""
+        """The objective, plus a finite `penalty` times the sum of the violations of the nonlinear constraints."""
         with self._current():
             point, weight = self._settled(x), _number("penalty", penalty)
             return point.objective + weight * float(point.values[self._model.penalised].sum())
@@ -140,8 +140,9 @@ class Split:
     def result(self, x: Any, y: Any = None, tol: float = Options.tol) -> Result:
         """The `Result` of a point by the usual test, written back to the problem.
 
-        The status is `optimal` at a solution, and `user_limit` elsewhere. Multipliers are estimated if `y` is left out,
-        or does not pass. `subproblems` and `evaluations` count all the work that this split has done.
+        The status is `optimal` at a solution, and `user_limit` at any other point of the model's domain. Multipliers are
+        estimated if `y` is left out or does not pass, and a point that lacks only a step shorter than `tol` takes it.
+        `subproblems` and `evaluations` count all the work that this split has done.
         """
         with self._current():
             point, y = _differentiable(self._settled(x)), None if y is None else _vector("y", y, self._model.m)

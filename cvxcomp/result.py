@@ -221,7 +221,8 @@ class Result:
         It holds the values at which the best fit is not clearly worse: by the F test for a sum of squares, and by the
         likelihood ratio for a chi-square or a likelihood. Choose it over `standard_error` if the data are few, the
         model is far from linear, or a bound is near. A side that the data leave open is infinite, or the bound that
-        ends it. Each side takes a few solves.
+        ends it. It is the one stretch around the estimate, even if values beyond a pole fit too. Each side takes a few
+        solves.
 
         >>> import cvxpy as cp, cvxcomp as cc
         >>> rate = cp.Variable(value=1.0)

@@ -181,6 +181,7 @@ def test_the_deepest_nest_and_crossed_bounds(tmp_path):
         ("O0 0|v0|O0 0|v1", "line 13: the segment O0 comes twice"),
         ("F0 1 -1 gamma", "line 11: it calls an external function"),
         ("O0 0|" + "o41|" * 5000 + "v0", "nested more than"),
+        ("S0 2 sosno|0 1|1 1", "line 11: it has special ordered sets"),
         ("x0", "promises more of the segment O"),
     ],
     ids=lambda text: text[:20],

@@ -101,6 +101,13 @@ def test_only_a_minimum_is_optimal(origin, offset, status):
     assert result.status == status and x.value == pytest.approx(origin + offset, abs=1e-6)
 
 
+@pytest.mark.parametrize("off, status", [(1e-12, "optimal"), (1e-9, "optimal"), (1e-6, "user_limit")])
+def test_an_exact_fit_need_not_have_its_last_digits(off, status):
+    x = cp.Variable(2, value=[1.0, 1.0])
+    model = cc.split(cp.Problem(cp.Minimize((x[0] ** 2 - 3) ** 2 + (x[1] - 3) ** 2)))
+    assert model.result(np.sqrt([3, 9]) + off).status == status
+
+
 def test_a_step_against_cvxpy():
     problem, rng = hs71(), np.random.default_rng(1)
     model, root, d = cc.split(problem), rng.normal(size=(4, 4)), cp.Variable(4)
@@ -227,6 +234,7 @@ def test_conflicts_of_convex_and_of_matrix_constraints():
     total, idle = cp.sum(x[:2]) <= -1, x[2] >= 3
     result = cc.solve(cp.Problem(cp.Minimize(cp.sum(x)), [idle, total]), starts=2, n_jobs=2)
     assert set(result.conflict) == {total, x} and result.conflict[x] == pytest.approx([1, 1, 0])
+    assert "(off by 1)" in cc.solve(cp.Problem(cp.Minimize(0), [total, cp.exp(x[2]) <= -999])).reason
     corner = S[0, 0] == -1
     assert set(cc.solve(cp.Problem(cp.Minimize(x[0]), [corner, idle])).conflict) == {corner, S}
     a = cp.Variable(value=1.0)

@@ -169,8 +169,9 @@ def require_formula(model: Composite, kind: str | None) -> None:
         return
     if kinked and (kind == LIKELIHOOD or term is kinked[0]):
         raise DerivativeError(KINKED.format(quote(term)))
+    name = quote(term) if term.args else "the objective"
     raise DerivativeError(
-        f"There is no formula for the error bars, as {quote(term)} is neither a sum of squares nor a smooth robust "
+        f"There is no formula for the error bars, as {name} is neither a sum of squares nor a smooth robust "
         'loss. If the objective is a log-likelihood, or minus one under Minimize, ask for kind="likelihood".'
     )
 

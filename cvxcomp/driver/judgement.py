@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
+from contextlib import suppress
+
 from cvxcomp.driver.cache import Prepared, Splits
 from cvxcomp.driver.history import History, drained
 from cvxcomp.driver.local import outcome_of
 from cvxcomp.driver.loop import Driver
-from cvxcomp.driver.remedies import multiplier_estimate
+from cvxcomp.driver.remedies import LIGHT_MUS, multiplier_estimate
 from cvxcomp.driver.review import Review
 from cvxcomp.driver.setup import Setup
 from cvxcomp.errors import LimitReached
@@ -17,6 +19,7 @@ from cvxcomp.optimality import status
 from cvxcomp.optimality.status import Verdict
 from cvxcomp.options import Options
 from cvxcomp.result import Outcome
+from cvxcomp.subproblem.conic import EmptySubproblem
 
 
 def judged(splits: Splits, prepared: Prepared, start: Array, x: Array, y: Array | None, tol: float) -> Outcome:
@@ -34,12 +37,26 @@ def judged(splits: Splits, prepared: Prepared, start: Array, x: Array, y: Array 
     run.merit.cover(y := first_multipliers(point) if y is None or y.size != model.m else y)
     driver.move_to(point, y)
     drained(multiplier_estimate(driver, status.UNFINISHED))
+    if driver.run.iterate.residuals.error > tol:
+        _take_negligible_step(driver)
     driver.record_start()
     try:
         verdict = drained(driver.solve())
     except LimitReached:
         verdict = _no_solution(driver.run.iterate, tol)
     return outcome_of(driver, verdict, setup)
+
+
+def _take_negligible_step(driver: Driver) -> None:
+    """Where all residuals vanish, the test asks for the last digits, which our own methods supply by a polish."""
+    run, point = driver.run, driver.run.iterate.point
+    with suppress(EmptySubproblem):
+        problem = run.subproblem(LIGHT_MUS[0] * run.scale.typical_mu)
+        step = run.solver.general(run.model).solve(problem, run.iterate.y, exact=True)
+        if step and largest(step.d / run.scale.size(point.x)) <= run.tol:
+            moved = run.model.at(point.x + step.d)
+            if moved.differentiable and run.iterate_at(moved, step.y, step).residuals.error <= run.tol:
+                driver.move_to(moved, step.y, step)
 
 
 def _no_solution(iterate: Iterate, tol: float) -> Verdict:

@@ -109,12 +109,12 @@ class Reader:
             raise tokens.error({"F": EXTERNAL, "L": LOGICAL}.get(letter, f"no segment begins with {letter!r}"))
 
     def _skip(self, letter: str) -> None:
-        """Starts of multipliers, counts of columns, and suffixes."""
+        """Starts of multipliers, counts of columns, and suffixes. The one suffix that states a constraint is refused."""
         tokens = self.tokens
         real = letter == "d" or (letter == "S" and tokens.integer() & 4)
         count = self._count()
-        if letter == "S":
-            tokens.skip_name()
+        if letter == "S" and tokens.name_of_suffix() in (b"sos", b"sosno") and count:
+            raise tokens.error("it has special ordered sets, and cvxcomp solves continuous problems only")
         for _ in self._records(count):
             tokens.integer()
             if letter != "k":

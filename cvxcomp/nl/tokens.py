@@ -11,7 +11,7 @@ from pathlib import Path
 
 from cvxcomp.errors import ModelError
 
-LARGEST_FILE = 1 << 28  # bytes, once unpacked; reading takes about thirty times as much memory
+LARGEST_FILE = 1 << 27  # bytes, once unpacked; reading takes about fifty times as much memory
 LINE = re.compile(rb"[ \t]*([^\s#][^\r\n#]*)?(?:#[^\r\n]*)?(?:\r\n?|\n|\Z)")
 FILLED_LINE = re.compile(rb"([^\s#][^\r\n#]*)|#[^\r\n]*")
 
@@ -68,8 +68,8 @@ class Text:
         except ValueError:
             raise self.error(f"a number is expected, and there is {word[:20].decode('latin-1')!r}") from None
 
-    def skip_name(self) -> None:
-        self._word()
+    def name_of_suffix(self) -> bytes:
+        return self._word()
 
     def _checked(self, number: float) -> float:
         if math.isnan(number):
@@ -106,10 +106,11 @@ class Binary(Text):
     def real(self) -> float:
         return self._checked(self._unpacked(self._real))
 
-    def skip_name(self) -> None:
+    def name_of_suffix(self) -> bytes:
         if not 0 <= (length := self.integer()) <= len(self.data) - self.offset:
             raise self.error("a name is longer than the file")
         self.offset += length
+        return self.data[self.offset - length : self.offset]
 
     def _unpacked(self, form: struct.Struct) -> float:
         if self.offset + form.size > len(self.data):

@@ -129,7 +129,7 @@ def infeasible(point: Point, convex: bool, y: Array, sizes: Array) -> Verdict:
     names = [name_of(source) for source in first_few(list(found))]
     names += [f"{len(found) - len(names)} more in result.conflict"] * (len(found) > len(names))
     who = f"{_listed(names) or 'the constraints'} cannot hold{' together' * (len(found) != 1)}"
-    which, off = "that" if len(found) == 1 else "one of them", f"off by {largest(point.violations):.3g}"
+    which, off = "that" if len(found) == 1 else "one of them", f"off by {largest(point.violations[y != 0]):.3g}"
     if convex:
         reason = f"The convex constraints have no point in common: {who} ({off}); relax {which}."
     else:
