@@ -140,7 +140,7 @@ class Split:
     def result(self, x: Any, y: Any = None, tol: float = Options.tol) -> Result:
         """The `Result` of a point by the usual test, written back to the problem.
 
-        The status is `optimal` at a solution, and `user_limit` at any other point of the model's domain. Multipliers are
+        The status is `optimal` at a solution, and `user_limit` elsewhere in the model's domain. Multipliers are
         estimated if `y` is left out or does not pass, and a point that lacks only a step shorter than `tol` takes it.
         `subproblems` and `evaluations` count all the work that this split has done.
         """

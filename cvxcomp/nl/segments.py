@@ -109,7 +109,7 @@ class Reader:
             raise tokens.error({"F": EXTERNAL, "L": LOGICAL}.get(letter, f"no segment begins with {letter!r}"))
 
     def _skip(self, letter: str) -> None:
-        """Starts of multipliers, counts of columns, and suffixes. The one suffix that states a constraint is refused."""
+        """Starts of multipliers, counts of columns, and suffixes. A suffix that states a constraint is refused."""
         tokens = self.tokens
         real = letter == "d" or (letter == "S" and tokens.integer() & 4)
         count = self._count()
