@@ -13,13 +13,14 @@ from cvxcomp.model.terms import Term
 from cvxcomp.naming import quote
 
 TAKES_PART = 1e-7  # of the largest multiplier, for rows of size one: a solver leaves less on a bystander
+CLEARLY_SLACK = 0.1  # of its size: an inequality with this much room takes no part, whatever was left on it
 FIRST_FEW = 3
 
 
 def conflict(point: Point, y: Array, sizes: Array) -> dict[Any, Any]:
     """Each constraint and bounded variable that takes part, with its multipliers. The largest is first, and is one."""
     model, found = point.model, dict[Any, list[Any]]()
-    shares = np.abs(y) * sizes * ~model.objective
+    shares = np.abs(y) * sizes * ~(model.objective | (model.h.one_sided & (point.c < -CLEARLY_SLACK * sizes)))
     y = y * (shares > TAKES_PART * largest(shares))
     for term in model.terms:
         if y[term.rows].any() and (parts := _multipliers(term, y[term.rows])):
