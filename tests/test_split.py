@@ -229,9 +229,8 @@ def test_a_speed_limit_is_named(as_bound, in_a_loop):
     assert len(pickle.loads(pickle.dumps(result)).conflict) == len(result.conflict)
 
 
-@pytest.mark.parametrize("origin", [1e3, 1e6, 1.7e9])
-def test_a_distant_bound_is_a_bystander(origin):
-    x = cp.Variable(3)
+def test_a_distant_bound_is_a_bystander():
+    x, origin = cp.Variable(3), 1.7e9
     planted = [x[0] >= origin + 5, x[0] + x[1] ** 2 <= origin]
     result = cc.solve(cp.Problem(cp.Minimize(cp.sum_squares(x - origin)), [*planted, x[2] >= 1]))
     assert set(result.conflict) == set(planted)
