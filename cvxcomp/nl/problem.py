@@ -32,7 +32,7 @@ def read_nl(path: str | os.PathLike[str]) -> Any:
     >>> header = "g3 1 1 0|1 0 1 0 0|0 1|0 0|0 1 0|0 0 0 1|0 0 0 0 0|0 1|0 0|0 0 0 0 0|"
     >>> with tempfile.TemporaryDirectory() as folder:
     ...     path = pathlib.Path(folder, "wave.nl")
-    ...     _ = path.write_text("\\\\n".join((header + "O0 0|o41|v0|b|0 -3 3|G0 1|0 0").split("|")))
+    ...     _ = path.write_text((header + "O0 0|o41|v0|b|0 -3 3|G0 1|0 0").replace("|", "\\n"))
     ...     problem = read_nl(path)
     >>> round(problem.solve(method="composite"), 8)
     -1.0

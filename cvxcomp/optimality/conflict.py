@@ -4,13 +4,12 @@ from __future__ import annotations
 
 from typing import Any
 
-import cvxpy as cp
 import numpy as np
 
 from cvxcomp.linalg.arrays import Array, accumulate, largest
 from cvxcomp.model.point import Point
 from cvxcomp.model.terms import Term
-from cvxcomp.naming import quote
+from cvxcomp.naming import atom_name, quote
 
 TAKES_PART = 1e-7  # of the largest multiplier, for rows of size one: a solver leaves less on a bystander
 CLEARLY_SLACK = 0.1  # of its size: an inequality with this much room takes no part, whatever was left on it
@@ -34,19 +33,23 @@ def conflict(point: Point, y: Array, sizes: Array) -> dict[Any, Any]:
 
 def first_few(sources: list[Any]) -> list[Any]:
     """A limit is the likelier cause and the easier to relax, so many equations do not crowd out the first one."""
-    few, limits = sources[:FIRST_FEW], [s for s in sources if not isinstance(s, cp.Zero | cp.constraints.Equality)]
+    few, limits = sources[:FIRST_FEW], [s for s in sources if atom_name(s) not in ("Zero", "Equality")]
     return few if not limits or any(s is limits[0] for s in few) else [*few[:-1], limits[0]]
 
 
 def name_of(source: Any) -> str:
-    return f"the bounds of {source.name()}" if isinstance(source, cp.Variable) else quote(source, 70)
+    return f"the bounds of {source.name()}" if _is_variable(source) else quote(source, 70)
+
+
+def _is_variable(source: Any) -> bool:
+    return hasattr(source, "attributes")
 
 
 def _multipliers(term: Term, y: Array) -> list[Array]:
     """A constraint's have the form of its dual value. A variable's have its shape, and add up over its two bounds."""
     if term.dual:
         return term.dual(y)
-    if not isinstance(variable := term.source, cp.Variable):
+    if not _is_variable(variable := term.source):
         return []  # a constraint of our own, through which one of the user's acts
     if (entries := term.readings[0].index) is not None:
         y = accumulate(entries, y, variable.size)

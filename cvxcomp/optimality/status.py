@@ -16,7 +16,7 @@ from cvxcomp.optimality.conflict import conflict, first_few, name_of
 from cvxcomp.optimality.residuals import Residuals
 
 CLOSE = 1e3  # times tol: the errors of a point that is `optimal_inaccurate`
-LOOSEST = 1e-3  # and their most, or under a large tol every point would be close
+LARGEST_CLOSE = 1e-3  # and their most, or under a large tol every point would be close
 NOISE_MARGIN = 3.0  # standard deviations
 DIVERGED = 1e15  # times the first unit, where the start has vanished in the rounding of x
 FAR = 1e-2 * DIVERGED  # from here, rounding may cancel a fading slope
@@ -73,7 +73,7 @@ def stalled(
     point: Point, residuals: Residuals, scale: Scale, tol: float, penalty: float | None, reason: str | None
 ) -> Verdict:
     """The verdict on a run that cannot go on. `penalty` is the user's, and `reason` the method's own."""
-    loose = min(CLOSE * tol, max(tol, LOOSEST))
+    loose = min(CLOSE * tol, max(tol, LARGEST_CLOSE))
     close = residuals.infeasibility <= loose / 10 and residuals.stationarity <= loose
     plateau = degenerate.on_plateau(point, residuals.y, scale.size(point.x))
     if not plateau and (noisy := within_noise(point, residuals)):
