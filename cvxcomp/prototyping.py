@@ -126,10 +126,8 @@ class Split:
             if needs_prox(model):
                 raise ModelError("A nonconvex proximable term has no convex subproblem. Use solve for this model.")
             scale, y = Scale(model, point, False), first_multipliers(point)
-            merit, box = (
-                Merit(scale, weight),
-                None if radius in (None, np.inf) else _number("radius", radius) * scale.box,
-            )
+            merit = Merit(scale, weight)
+            box = None if radius in (None, np.inf) else _number("radius", radius) * scale.box
             weights, W = (merit.weights, merit.finite_weights(y)), None if B is None else _matrix(B, point)
             problem = Subproblem(Linearisation(point, scale.unit), point.c, *weights, mu, scale.metric, W, box)
             d, y, z = self._solved(problem, y)

@@ -8,7 +8,7 @@ from cvxcomp.driver.cache import Prepared, Splits
 from cvxcomp.driver.history import History, drained
 from cvxcomp.driver.local import outcome_of
 from cvxcomp.driver.loop import Driver
-from cvxcomp.driver.remedies import LIGHT_MUS, multiplier_estimate
+from cvxcomp.driver.remedies import light_step, multiplier_estimate
 from cvxcomp.driver.review import Review
 from cvxcomp.driver.setup import Setup
 from cvxcomp.errors import LimitReached
@@ -51,8 +51,7 @@ def _take_negligible_step(driver: Driver) -> None:
     """Where all residuals vanish, the test asks for the last digits, which our own methods supply by a polish."""
     run, point = driver.run, driver.run.iterate.point
     with suppress(EmptySubproblem):
-        problem = run.subproblem(LIGHT_MUS[0] * run.scale.typical_mu)
-        step = run.solver.general(run.model).solve(problem, run.iterate.y, exact=True)
+        step = light_step(run)
         if step and largest(step.d / run.scale.size(point.x)) <= run.tol:
             moved = run.model.at(point.x + step.d)
             if moved.differentiable and run.iterate_at(moved, step.y, step).residuals.error <= run.tol:

@@ -12,6 +12,7 @@ from cvxcomp.driver.setup import Setup
 from cvxcomp.ingredients.curvature import Curvature
 from cvxcomp.ingredients.iterate import Cause, Iterate
 from cvxcomp.ingredients.rules import conditioning_mu
+from cvxcomp.ingredients.run import Run
 from cvxcomp.inner import noise
 from cvxcomp.methods.auto import newton_polish
 from cvxcomp.methods.presets import MU_MIN
@@ -21,6 +22,7 @@ from cvxcomp.optimality import degenerate
 from cvxcomp.optimality.status import Verdict
 from cvxcomp.subproblem.choice import PROX
 from cvxcomp.subproblem.conic import EmptySubproblem
+from cvxcomp.subproblem.problem import Step
 
 MOST_HELPFUL_MU = 1e10  # times a typical one: a larger mu helps no solver
 LIGHT_MUS = (1e-6, 1e-3)  # times a typical one: too little damping to bias the multipliers
@@ -67,6 +69,12 @@ def longer_differences(setup: Setup, driver: Driver, verdict: Verdict) -> Rows[V
     yield
 
 
+def light_step(run: Run, mu: float = LIGHT_MUS[0]) -> Step | None:
+    """The exact step from the iterate, with `mu` times a typical damping."""
+    problem = run.subproblem(mu * run.scale.typical_mu)
+    return run.solver.general(run.model).solve(problem, run.iterate.y, exact=True)
+
+
 def multiplier_estimate(driver: Driver, verdict: Verdict) -> Rows[Verdict | None]:
     """The point may be a solution whose multipliers, from a heavily damped step, do not show it."""
     run = driver.run
@@ -78,8 +86,7 @@ def multiplier_estimate(driver: Driver, verdict: Verdict) -> Rows[Verdict | None
         return verdict
     for mu in LIGHT_MUS:
         try:
-            problem = run.subproblem(mu * run.scale.typical_mu)
-            step = run.solver.general(run.model).solve(problem, run.iterate.y, exact=True)
+            step = light_step(run, mu)
         except EmptySubproblem:
             break
         if (

@@ -8,21 +8,12 @@ from contextlib import contextmanager
 import numpy as np
 
 from cvxcomp.inner.blackbox import BlackBox
-from cvxcomp.inner.level import Batch
 from cvxcomp.inner.tape import Tape, Trace
 from cvxcomp.linalg.arrays import Array, largest
 
 
-def _boxes(tape: Tape) -> list[tuple[int, Batch, BlackBox]]:
-    return (
-        [(k, batch, batch.rule) for k, batch in tape.batches() if isinstance(batch.rule, BlackBox)]
-        if tape.has_black_box
-        else []
-    )
-
-
 def noisiest(tape: Tape) -> BlackBox | None:
-    return max((box for _, _, box in _boxes(tape) if box.noise), key=lambda box: box.noise, default=None)
+    return max((box for _, _, box in tape.black_boxes if box.noise), key=lambda box: box.noise, default=None)
 
 
 def in_outputs(trace: Trace) -> Array:
@@ -30,7 +21,7 @@ def in_outputs(trace: Trace) -> Array:
     tape, noise = trace.tape, np.zeros(trace.tape.size)
     for k, level in enumerate(tape.levels):
         noise[level.place] = level.forward(np.abs(trace.slopes[k]), level.operator.absolute.apply(noise))
-        for batch, box in ((batch, box) for depth, batch, box in _boxes(tape) if depth == k):
+        for batch, box in ((batch, box) for depth, batch, box in tape.black_boxes if depth == k):
             noise[level.place][batch.outputs] += box.noise * largest(trace.v[level.place][batch.outputs])
     return tape.output.absolute.apply(noise)
 
@@ -39,7 +30,7 @@ def measure(origin: Trace, end: Trace) -> bool:
     """Whether some function shows more noise between two points than was known."""
     pairs = (
         (box, origin.arguments[k][batch.inputs], end.arguments[k][batch.inputs])
-        for k, batch, box in _boxes(origin.tape)
+        for k, batch, box in origin.tape.black_boxes
     )
     return any([box.measure_noise(a, b) for box, a, b in pairs])  # noqa: C419
 
@@ -47,10 +38,10 @@ def measure(origin: Trace, end: Trace) -> bool:
 @contextmanager
 def rough_slopes(tape: Tape, wanted: bool) -> Iterator[None]:
     """Within this, differences are one-sided."""
-    for _, _, box in _boxes(tape):
+    for _, _, box in tape.black_boxes:
         box.rough = wanted
     try:
         yield
     finally:
-        for _, _, box in _boxes(tape):
+        for _, _, box in tape.black_boxes:
             box.rough = False

@@ -122,13 +122,17 @@ class Tape:
         return all(batch.rule.exact_hessian for _, batch in self.batches())
 
     @cached_property
+    def black_boxes(self) -> list[tuple[int, Batch, BlackBox]]:
+        """The level, the batch and the rule of each Python function."""
+        return [(k, batch, batch.rule) for k, batch in self.batches() if isinstance(batch.rule, BlackBox)]
+
+    @cached_property
     def has_black_box(self) -> bool:
-        return any(isinstance(batch.rule, BlackBox) for _, batch in self.batches())
+        return bool(self.black_boxes)
 
     def single_precision_function(self) -> str | None:
         """The name of a Python function whose results so far have had only single precision."""
-        boxes = (batch.rule for _, batch in self.batches() if isinstance(batch.rule, BlackBox))
-        return next((box.function.name for box in boxes if box.is_single_precision), None)
+        return next((box.function.name for _, _, box in self.black_boxes if box.is_single_precision), None)
 
     @cached_property
     def has_steep_edge(self) -> bool:

@@ -5,7 +5,6 @@
 A time is CPU time on one BLAS thread, and covers building the model. It is the best of two runs.
 """
 
-import time
 from functools import partial
 
 import casadi as ca
@@ -14,6 +13,7 @@ import numpy as np
 from scipy.integrate import solve_ivp
 from scipy.optimize import least_squares
 from threadpoolctl import threadpool_limits
+from timing import timed
 
 import cvxcomp as cc
 
@@ -120,19 +120,11 @@ def workloads():
     yield "Robertson's stiff reactions by odeint", *ode_fits(robertson, [1.0, 0, 0], times, [1, 1, 1], [2.0, 0.5, 3])
 
 
-def measure(run):
-    times = []
-    for _ in range(2):
-        began, value = time.process_time(), run()
-        times.append(time.process_time() - began)
-    return min(times), value
-
-
 if __name__ == "__main__":
     print("| Model | cvxcomp, s | Peer | Peer, s | Ratio | Value, relative to the peer's |\n" + "|---" * 6 + "|")
     with threadpool_limits(1):
         for label, ours, name, theirs in workloads():
-            (seconds, value), (peers, best) = measure(ours), measure(theirs)
+            (seconds, value), (peers, best) = timed(ours), timed(theirs)
             print(
                 f"| {label} | {seconds:.2f} | {name} | {peers:.2f} | {seconds / peers:.1f} | {value / best - 1:+.0e} |"
             )

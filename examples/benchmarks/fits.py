@@ -11,16 +11,9 @@ import cvxpy as cp
 import numpy as np
 from scipy.optimize import curve_fit, least_squares
 from threadpoolctl import threadpool_limits
+from timing import timed
 
 import cvxcomp as cc
-
-
-def timed(call):
-    times = []
-    for _ in range(2):
-        began, answer = time.process_time(), call()
-        times.append(time.process_time() - began)
-    return min(times), answer
 
 
 def row(label, ours, peer, theirs):
